@@ -1,0 +1,1 @@
+"""What the localized orbitals say: centres, bonds, Hamiltonians and dipoles."""

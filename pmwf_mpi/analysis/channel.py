@@ -1,0 +1,81 @@
+"""From a final U to the record of its spin channel."""
+
+import numpy as np
+from ase.geometry import find_mic
+
+from ..arrays import Array, bloch_phase, squared
+from ..charges.amplitudes import Amplitudes
+from ..charges.weights import Weights
+from ..objectives import atomic_objective
+from ..objectives.boys import Boys
+from ..problem import Problem
+from ..readers.bands import BandSet
+from ..result import Channel
+from .moments import measure
+from .survey import Survey, standardize, survey
+
+
+def analyse(
+    problem: Problem,
+    bands: BandSet,
+    channel: Channel,
+    u: Array,
+    amplitudes: Amplitudes,
+    weights: Weights,
+    boys: Boys | None,
+    earlier: Channel | None,
+) -> None:
+    """Fill in `channel`. Orbitals that continue `earlier` ones keep their order, sign and cell."""
+    orbitals, grid, stencil = problem.orbitals, problem.grid, problem.orbitals.stencil
+    for name in ("pm", "pm-resta"):
+        objective = atomic_objective(name, problem, amplitudes, u.shape[1])
+        channel.values[name] = channel.value if name == channel.objective else objective.value(u)
+    found = survey(problem, amplitudes, u)
+    if earlier is None:
+        u, order = standardize(problem, found, u)
+        u = u[:, order]
+        for name in ("atoms", "cells", "shares", "shapes"):
+            setattr(found, name, getattr(found, name)[order])
+
+    moments = measure(problem, bands, u, boys)
+    channel.values["boys"] = (
+        channel.value if boys else float((squared(moments.z) @ stencil.shares).sum())
+    )
+    channel.spreads = stencil.spreads(moments.z)
+    change = stencil.spreads(moments.z / moments.norms[:, None]).sum() / channel.spreads.sum() - 1
+    if abs(change) > 0.02:
+        channel._warnings.append(
+            f"spin {bands.spin}: on the DFT grid the orbitals' norms are off by up to "
+            f"{abs(moments.norms - 1).max():.0e}, which makes the spreads uncertain by "
+            f"{abs(change):.0%}. A finer grid or more vacuum would help."
+        )
+    if bands.filled and moments.density is not None:
+        channel._populations = moments.density.populations(problem, weights)
+
+    sites = orbitals.atoms.positions[found.atoms] + found.cells @ orbitals.cell
+    channel.centres = stencil.centres(moments.z, sites[:, 0])
+    if earlier is not None:
+        channel.centres += (
+            _supercell_steps(problem, channel.centres - earlier.centres) @ orbitals.cell
+        )
+    _nearest_images(problem, found, sites - channel.centres[:, None])
+    channel.main_atoms, channel.images = found.atoms, found.cells
+    channel.shares, channel._shapes = found.shares, found.shapes
+    channel.W = np.ascontiguousarray(grid.along_k.join(u).swapaxes(1, 2))
+    channel.eigenvalues = orbitals.eigenvalues[bands.spin, :, bands.slice]
+
+
+def _supercell_steps(problem: Problem, vectors: Array) -> Array:
+    """The vectors of the supercell, in reduced coordinates, that make `vectors` shortest."""
+    orbitals = problem.orbitals
+    flat = vectors.reshape(-1, 3)
+    shortest, _ = find_mic(flat, orbitals.mesh.supercell @ orbitals.cell, orbitals.periodic)
+    steps = (shortest - flat) @ np.linalg.inv(orbitals.cell)
+    return steps.round().astype(int).reshape(vectors.shape)
+
+
+def _nearest_images(problem: Problem, found: Survey, offsets: Array) -> None:
+    steps = _supercell_steps(problem, offsets)
+    found.cells = (found.cells + steps) * (found.atoms >= 0)[:, :, None]
+    if problem.grid.mesh.shift.any():  # on a shifted mesh, orbitals repeat only up to a phase
+        found.shapes *= bloch_phase(steps @ problem.grid.mesh.kpoints[0])[:, :, None]

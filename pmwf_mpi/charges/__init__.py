@@ -1,0 +1,1 @@
+"""Atomic weights, and the factored Q̃ blocks built from them."""

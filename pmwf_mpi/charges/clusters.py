@@ -1,0 +1,70 @@
+"""Blocks of nearby atoms stacked for large matrix products, in memory or streamed."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from ..arrays import Array
+from ..crystal.lattice import compact_groups
+from .block import Frame
+from .store import BlockStore
+
+ATOMS_PER_CLUSTER = 8
+
+
+@dataclass
+class Cluster:
+    """Atoms whose factors are stacked along r. `factor` is None if they are streamed."""
+
+    atoms: Array
+    frames: list[Frame]
+    factor: Array | None = None
+
+    @cached_property
+    def rows(self) -> list[slice]:
+        stops = np.cumsum([len(frame.metric) for frame in self.frames])
+        return [slice(a, b) for a, b in zip([0, *stops], stops, strict=False)]
+
+    @cached_property
+    def metric(self) -> Array:
+        """E[r, atom], such that the charges on the atoms are |y|² E."""
+        result = np.zeros((self.rows[-1].stop, len(self.atoms)))
+        for i, (rows, frame) in enumerate(zip(self.rows, self.frames, strict=True)):
+            result[rows, i] = frame.metric
+        return result
+
+
+class Clusters:
+    """This rank's blocks. As many as fit in `budget` bytes stay in memory."""
+
+    def __init__(
+        self, store: BlockStore, positions: Array, bands: int, dtype: np.dtype, budget: int
+    ) -> None:
+        self._store, self.bands, self.dtype = store, bands, dtype
+        atoms = np.array(sorted(store.frames), int)
+        count = max(1, round(len(atoms) / ATOMS_PER_CLUSTER))
+        groups = compact_groups(positions[atoms], np.ones(len(atoms)), count)
+        members = [atoms[group] for group in groups if len(group)]
+        self.all = [Cluster(group, [store.frames[a] for a in group]) for group in members]
+        self.bytes = self.streamed = 0
+        for cluster in self.all:
+            size = len(store.grid.kpoints) * cluster.rows[-1].stop * bands * dtype.itemsize
+            self.bytes += size
+            if self.bytes <= budget:
+                cluster.factor = self._read(cluster)
+            else:
+                self.streamed += size
+
+    def _read(self, cluster: Cluster) -> Array:
+        shape = (len(self._store.grid.kpoints), cluster.rows[-1].stop, self.bands)
+        factor = np.empty(shape, self.dtype)
+        for atom, rows in zip(cluster.atoms, cluster.rows, strict=True):
+            self._store.read(atom, factor[:, rows])
+        return factor
+
+    def __iter__(self) -> Iterator[tuple[Cluster, Array]]:
+        """Each cluster with its B, as [own k, r, band]."""
+        for cluster in self.all:
+            yield cluster, self._read(cluster) if cluster.factor is None else cluster.factor

@@ -1,0 +1,112 @@
+"""The matrices Z^k_α = ⟨φ_k| exp(-iG_α·r) |φ_{k+G_α}⟩, exactly and not from the factors.
+
+The PAW term is Σ_a exp(-iG_α·R_a) P^a† ΔS^a P^a.
+"""
+
+import numpy as np
+from scipy import sparse
+
+from ..arrays import Array, bloch_phase, dagger, number_type, product, ranges, with_precision
+from ..crystal.lattice import compact_groups
+from ..parallel.neighbours import Neighbours
+from ..problem import Problem
+from ..readers.bands import BandSet
+from ..readers.basis import BasisSpace
+from ..readers.grids import GridSpace
+from ..readers.stream import batches, each_batch, gather_rows, own_bands
+from .tiles import OwnTiles
+
+BRA_BYTES = 2**26
+TILES_PER_BRICK = 16
+
+
+def position_matrices(problem: Problem, bands: BandSet) -> Array:
+    """Z as [own k, α, band, band]."""
+    orbitals, space = problem.orbitals, problem.orbitals.space
+    shape = (len(problem.grid.kpoints), len(orbitals.stencil.weights), len(bands), len(bands))
+    z = np.zeros(shape, number_type(problem.precision, real=False))
+    if isinstance(space, BasisSpace):
+        _add_basis_terms(problem, bands, space, z)
+    else:
+        for q, k in enumerate(problem.grid.kpoints):
+            _add_grid_terms(problem, bands, space, k, z[q])
+    return problem.grid.along_atoms.reduce(z)
+
+
+def _add_grid_terms(problem: Problem, bands: BandSet, space: GridSpace, k: int, z: Array) -> None:
+    """This rank's rows: a batch of bras is held while all kets stream past."""
+    orbitals, kpoints = problem.orbitals, problem.grid.mesh.kpoints
+    ahead = orbitals.neighbours(1)[:, k]
+    wraps = np.round(kpoints[k] + orbitals.stencil_steps - kpoints[ahead]).astype(int)
+    on_site = orbitals.stencil.phases(orbitals.atoms.positions[orbitals.projectors.owners]).T
+    mine = own_bands(bands.slice, problem.grid.along_atoms)
+    size = orbitals.read(bands.spin, k, slice(bands.start, bands.start + 1)).coefficients.size
+    for batch in batches(mine.start, mine.stop, max(4, BRA_BYTES // (size * z.itemsize * len(z)))):
+        c, p = (with_precision(a, z.dtype) for a in orbitals.read(bands.spin, k, batch))
+        p = orbitals.projectors.weighted(p)
+        rows = slice(batch.start - bands.start, batch.stop - bands.start)
+        for other in np.unique(ahead):
+            steps = np.flatnonzero(ahead == other)
+            bra = np.vstack([space.shifted(other, k, -wraps[x], c) for x in steps], dtype=z.dtype)
+            bra = np.conj(bra.T, order="C")
+            bra_p = np.vstack([p.conj() * on_site[x] for x in steps], dtype=z.dtype).T
+            for columns, ket, ket_p in each_batch(orbitals, bands, other):
+                part = product(with_precision(ket, z.dtype), bra)
+                part += product(with_precision(ket_p, z.dtype), bra_p)
+                z[steps, rows, columns] = part.T.reshape(len(steps), len(c), len(ket))
+
+
+def _add_basis_terms(problem: Problem, bands: BandSet, space: BasisSpace, z: Array) -> None:
+    """The part from this rank's tiles and atoms: C^k† (Z_μν C^{k+G})."""
+    orbitals, grid, projectors = problem.orbitals, problem.grid, problem.orbitals.projectors
+    tiles, own = OwnTiles(problem, space), problem.own_atoms
+    paw = ranges(projectors.starts[own], projectors.starts[own + 1])
+    wanted = np.r_[tiles.functions, space.starts[-1] + paw]
+    table = gather_rows(orbitals, bands, grid, wanted, problem.precision).swapaxes(0, 1)
+    exchange = Neighbours(grid, orbitals.neighbours(1))
+    nearby, kpoints = exchange.fetch(table), grid.mesh.kpoints
+    exchange.free()
+
+    applied = np.zeros((len(exchange.where), *table.shape), z.dtype)
+    bricks = -(-len(tiles.numbers) // TILES_PER_BRICK)
+    for brick in compact_groups(tiles.centres, np.ones(len(tiles.numbers)), max(bricks, 1)):
+        functions, cells, matrices = _brick_matrices(problem, tiles, brick)
+        rows = np.searchsorted(wanted, functions)
+        unique, where = np.unique(rows, return_inverse=True)
+        fold = sparse.csr_array(
+            (np.ones(len(rows), z.dtype), (where, np.arange(len(rows)))), (len(unique), len(rows))
+        )
+        bra_phases = bloch_phase(-cells @ kpoints[grid.kpoints].T).astype(z.dtype)
+        for x, ahead in enumerate(exchange.where if len(rows) and len(table) else []):
+            ket = nearby[ahead[None], rows[:, None]]
+            if not orbitals.real:
+                ket *= bloch_phase(cells @ kpoints[exchange.needed[ahead]].T)[:, :, None]
+            flat = ket.reshape(len(rows), -1)
+            result = product(matrices[2 * x], flat) + 1j * product(matrices[2 * x + 1], flat)
+            result = fold @ (result.reshape(ket.shape) * bra_phases[:, :, None]).reshape(flat.shape)
+            applied[x][:, unique] += result.reshape(len(unique), *ket.shape[1:]).swapaxes(0, 1)
+
+    split = len(tiles.functions)
+    on_site = orbitals.stencil.phases(orbitals.atoms.positions[projectors.owners[paw]])
+    for x, ahead in enumerate(exchange.where):
+        weighted = projectors.weighted(nearby[ahead, split:].swapaxes(1, 2), own)
+        applied[x, :, split:] = (weighted * on_site[:, x].astype(z.dtype)).swapaxes(1, 2)
+        z[:, x] = product(dagger(table), applied[x])
+
+
+def _brick_matrices(problem: Problem, tiles: OwnTiles, brick: Array) -> tuple[Array, Array, Array]:
+    """Index and cell of the functions on some tiles, and Re and Im of each Z_μν over them."""
+    stencil, pieces = problem.orbitals.stencil, list(tiles.each(brick))
+    names = np.vstack(
+        [np.zeros((0, 4), int), *(np.c_[t.basis.index, t.basis.cells] for t in pieces)]
+    )
+    names, where = np.unique(names, axis=0, return_inverse=True)
+    matrices = np.zeros((2 * len(stencil.weights), len(names), len(names)), problem.precision)
+    where = where.ravel()
+    for tile in pieces:
+        values = tile.basis.values
+        local, where = np.ix_(where[: len(values)], where[: len(values)]), where[len(values) :]
+        waves = stencil.phases(tile.positions).view(float).T.astype(problem.precision)
+        for matrix, wave in zip(matrices, waves, strict=True):
+            matrix[local] += product(values * wave, values.T)
+    return names[:, 0], names[:, 1:], matrices

@@ -1,0 +1,158 @@
+"""Products with an atom's sample matrix X_A, which is never held whole.
+
+A sampler multiplies X_A by random vectors Ω from the right (`sketch`), and by χᵀ from the left
+(`project`). Ω mixes real and imaginary parts, so the sketch, and with it χ, is real.
+"""
+
+from collections.abc import Callable, Iterator
+from functools import lru_cache
+
+import numpy as np
+
+from ..arrays import Array, as_real, bloch_phase, product, ranges, with_precision
+from ..parallel.grid import ProcessGrid
+from ..readers.bands import BandSet
+from ..readers.basis import BasisSpace
+from ..readers.orbitals import Orbitals
+from ..readers.stream import Dealer, gather_rows
+from .weights import Weights
+
+
+class Sampler:
+    def __init__(
+        self,
+        orbitals: Orbitals,
+        bands: BandSet,
+        grid: ProcessGrid,
+        weights: Weights,
+        precision: np.dtype,
+    ) -> None:
+        self.orbitals, self.bands, self.grid = orbitals, bands, grid
+        self.weights, self.precision = weights, precision
+        self.parts = 1 if orbitals.real else 2
+
+    def omega(self, k: int, width: int) -> Array:
+        """Random numbers [band and part, width] that depend on nothing but k."""
+        rng = np.random.default_rng([k, width])
+        return rng.standard_normal((len(self.bands) * self.parts, width), np.float32)
+
+    def paw_root(self, atom: int) -> Array:
+        projectors = self.orbitals.projectors
+        return projectors.roots[projectors.kinds[atom]][0].astype(self.precision)
+
+    def paw_rows(self, atoms: Array, first: int) -> Array:
+        starts = self.orbitals.projectors.starts
+        return first + ranges(starts[atoms], starts[atoms + 1])
+
+
+class GridSampler(Sampler):
+    """Streams all bands past a group of atoms. Every rank takes part in every pass."""
+
+    tick: Callable[[float], None]
+
+    def sketch(self, atoms: list[int], width: int) -> list[Array]:
+        sizes = [len(self.weights.points(atom)) + len(self.paw_root(atom)) for atom in atoms]
+        sketches = [np.zeros((size, width), self.precision) for size in sizes]
+        omega = lru_cache(maxsize=1)(lambda k: self.omega(k, width).astype(self.precision))
+        for i, q, batch, x in self._stream(atoms, 0.0):
+            rows = slice(batch.start * self.parts, batch.stop * self.parts)
+            sketches[i] += product(as_real(x), omega(self.grid.kpoints[q])[rows])
+        return [self.grid.along_k.reduce(sketch) for sketch in sketches]
+
+    def project(self, atoms: list[int], bases: list[Array]) -> list[Array]:
+        shape, dtype = (
+            (len(self.grid.kpoints), len(self.bands)),
+            self.orbitals.dtype(self.precision),
+        )
+        factors = [np.empty((chi.shape[1], *shape), dtype) for chi in bases]
+        for i, q, batch, x in self._stream(atoms, 0.5):
+            factors[i][:, q, batch] = product(bases[i].T, x)
+        return factors
+
+    def _stream(self, atoms: list[int], done: float) -> Iterator[tuple[int, int, slice, Array]]:
+        """Columns of X_A for each atom, own k-point and batch of bands."""
+        orbitals, grid, size = self.orbitals, self.grid, self.orbitals.space.grid.size
+        rows = [np.r_[self.weights.points(a), self.paw_rows(np.array([a]), size)] for a in atoms]
+        used = np.zeros(size + orbitals.projectors.starts[-1], bool)
+        for index in rows:
+            used[index] = True
+        place = np.cumsum(used, dtype=np.int32) - 1
+        rows = [place[index] for index in rows]
+        dealer = Dealer(
+            orbitals, self.bands, grid.along_atoms, np.flatnonzero(used), self.precision
+        )
+        roots = [self.paw_root(atom) for atom in atoms]
+        steps = -(-len(grid.mesh) // grid.along_k.size)
+        geometry = [self._geometry(atom) for atom in atoms]
+        for q in range(steps):
+            for batch in dealer.rounds:
+                self.tick(done + (q + batch.start / len(self.bands)) / steps / 2)
+                if q >= len(grid.kpoints):
+                    continue
+                table = dealer.deal(grid.kpoints[q], batch)
+                kpoint = (2 * np.pi * grid.mesh.kpoints[grid.kpoints[q]]).astype(self.precision)
+                for i, (root_weights, scaled) in enumerate(geometry):
+                    x, points = table.take(rows[i], axis=0), len(root_weights)
+                    if scaled is not None:
+                        angles = scaled @ kpoint
+                        root_weights = root_weights * (np.cos(angles) + 1j * np.sin(angles))
+                    x[:points] *= root_weights[:, None]
+                    x[points:] = roots[i] @ x[points:]
+                    yield i, q, batch, x
+
+    def _geometry(self, atom: int) -> tuple[Array, Array | None]:
+        """√w, and the reduced coordinates of the samples if they need Bloch phases."""
+        samples, orbitals = self.weights.samples(atom), self.orbitals
+        root_weights = np.sqrt(samples.weights).astype(self.precision)
+        if not orbitals.mesh.kpoints.any():
+            return root_weights, None
+        scaled = (samples.offsets + orbitals.atoms.positions[atom]) @ np.linalg.inv(orbitals.cell)
+        return root_weights, scaled.astype(self.precision)
+
+
+class BasisSampler(Sampler):
+    """X_A = Φ D: the nearby basis functions at the samples, times their coefficients.
+
+    Ω and χ are contracted with one of the two first, so orbitals are never put on the grid.
+    """
+
+    def load(self, atoms: Array) -> None:
+        """Fetch the coefficients near this rank's atoms; every rank takes part."""
+        space = self.orbitals.space
+        assert isinstance(space, BasisSpace)
+        self.space = space
+        functions = space.functions_near(space.positions[atoms], self.weights.cutoff)
+        self._wanted = np.r_[functions, self.paw_rows(atoms, space.starts[-1])]
+        self._table = gather_rows(
+            self.orbitals, self.bands, self.grid, self._wanted, self.precision
+        )
+        self._omegas: dict[int, Array] = {}
+
+    def sketch(self, atoms: list[int], width: int) -> list[Array]:
+        (atom,), kpoints = atoms, self.grid.kpoints
+        samples = self.weights.samples(atom)
+        local = self.space.evaluate(self.space.positions[atom], samples.offsets, self.precision)
+        self._values, self._paw = local.values, self.paw_root(atom)
+        self._root = np.sqrt(samples.weights * samples.volumes).astype(self.precision)[:, None]
+        rows = np.r_[local.index, self.paw_rows(np.array([atom]), self.space.starts[-1])]
+        self._d = self._table[np.searchsorted(self._wanted, rows)]
+        split = len(local.index)
+        if self.grid.mesh.kpoints.any():
+            phases = bloch_phase(local.cells @ self.grid.mesh.kpoints[kpoints].T)
+            self._d[:split] *= with_precision(phases, self.precision)[:, :, None]
+        if width not in self._omegas:
+            parts = [np.zeros((0, width)), *(self.omega(k, width) for k in kpoints)]
+            self._omegas[width] = np.vstack(parts, dtype=self.precision)
+        mixed = product(as_real(self._d).reshape(len(rows), -1), self._omegas[width])
+        mixed = self.grid.along_k.reduce(mixed)
+        on_points = product(self._values.T, mixed[:split])
+        on_points *= self._root
+        return [np.vstack([on_points, self._paw @ mixed[split:]])]
+
+    def project(self, atoms: list[int], bases: list[Array]) -> list[Array]:
+        (chi,), points = bases, len(self._root)
+        left = np.vstack(
+            [product(self._values, chi[:points] * self._root), self._paw.T @ chi[points:]]
+        )
+        factor = product(left.T, self._d.reshape(len(left), -1))
+        return [factor.reshape(len(factor), *self._d.shape[1:])]

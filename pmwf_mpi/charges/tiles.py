@@ -1,0 +1,43 @@
+"""Walking over the cell in small tiles, for integrals over orbitals in an atomic basis."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array
+from ..problem import Problem
+from ..readers.basis import BasisSpace, LocalBasis
+
+
+@dataclass
+class Tile:
+    """Points and their positions, and the basis functions there, times √dV."""
+
+    points: Array
+    positions: Array
+    basis: LocalBasis
+
+
+class OwnTiles:
+    """The tiles whose nearest atom is this rank's, and the `functions` that reach them."""
+
+    def __init__(self, problem: Problem, space: BasisSpace) -> None:
+        self.space, self.precision = space, problem.precision
+        tiles = space.quadrature.tiles()
+        radius = float(tiles.radii.max())
+        atoms, vectors = (a[:, 0] for a in space.images(radius).nearest(tiles.centres))
+        reached = np.linalg.norm(vectors, axis=1) < space.cutoff + tiles.radii
+        self.numbers = np.flatnonzero(reached & np.isin(atoms, problem.own_atoms))
+        self.centres = tiles.centres[self.numbers]
+        self.functions = space.functions_near(self.centres, radius)
+
+    def each(self, chosen: Array | slice = slice(None)) -> Iterator[Tile]:
+        quadrature = self.space.quadrature
+        for number, centre in zip(self.numbers[chosen], self.centres[chosen], strict=True):
+            points = quadrature.tile(number)
+            positions = quadrature.positions(points)
+            basis = self.space.evaluate(centre, positions - centre, self.precision)
+            if len(basis.index):
+                basis.values *= np.sqrt(quadrature.volumes(points)).astype(self.precision)
+                yield Tile(points, positions, basis)

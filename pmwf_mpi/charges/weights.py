@@ -1,0 +1,89 @@
+"""The atomic weight functions w_A(r), which share each point among the atoms that reach it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from ase.units import Bohr
+
+from ..arrays import Array
+from ..options import Options
+from ..parallel.comm import Comm
+from ..readers.orbitals import Orbitals
+
+TIE = 1e-7  # Å²; Wigner-Seitz distances this close count as equal
+
+
+@dataclass
+class Samples:
+    """The points of one image of an atom: index in the cell, r - R_A, w_A and dV."""
+
+    index: Array
+    offsets: Array
+    weights: Array
+    volumes: Array
+
+
+class Weights:
+    """w_A = n_A / Σ n_B, over all images of all atoms within the cut-off.
+
+    `hirshfeld`: n = (valence / γ) exp(-r² / 2γ²), in Å. `hirshfeld-gpaw`: n = (Z / γ)
+    exp(-r² / 2γ), in bohr. `wigner-seitz`: n = 1 for the nearest atoms, and 0 for the others.
+    A term far below the largest at its point is dropped from the sum too, so Σ_A w_A stays 1.
+
+    `atoms` are this rank's; together, the ranks of `comm` must have all that reach the points
+    of interest.
+    """
+
+    def __init__(self, orbitals: Orbitals, options: Options, atoms: Array, comm: Comm) -> None:
+        self.quadrature, self.positions = orbitals.space.quadrature, orbitals.atoms.positions
+        self.cutoff = options.cutoff
+        self._sharp = options.weight == "wigner-seitz"
+        self._heights, self._decays = _model(orbitals, options)
+        floor = -TIE if self._sharp else np.log(min(options.accuracy, 1e-3) / 10)
+
+        best = np.full(self.quadrature.size, -np.inf)
+        for atom in atoms:
+            np.maximum.at(best, *self._logarithms(atom))
+        best = comm.reduce(best, "MAX")
+        total = np.zeros(self.quadrature.size)
+        self._terms = {}
+        for atom in atoms:
+            index, logarithms = self._logarithms(atom)
+            logarithms -= best[index]
+            kept = np.flatnonzero(logarithms > floor)
+            terms = np.ones(len(kept)) if self._sharp else np.exp(logarithms[kept])
+            np.add.at(total, index[kept], terms)
+            self._terms[int(atom)] = kept.astype(np.int32), index[kept].astype(np.int32), terms
+        total = comm.reduce(total)
+        for _, index, terms in self._terms.values():
+            terms /= total[index]
+
+    def _logarithms(self, atom: int) -> tuple[Array, Array]:
+        index, r2 = self.quadrature.around(self.positions[atom], self.cutoff)
+        return index, self._heights[atom] - self._decays[atom] * r2
+
+    def points(self, atom: int) -> Array:
+        return self._terms[atom][1]
+
+    def samples(self, atom: int) -> Samples:
+        kept, index, weights = self._terms[atom]
+        offsets = self.quadrature.offsets(self.positions[atom], self.cutoff, kept)
+        return Samples(index, offsets, weights, self.quadrature.volumes(index))
+
+    def integrate(self, charge_p: Array) -> Array:
+        """Σ_p w_A(r_p) charge_p for this rank's atoms, and 0 for the others."""
+        result = np.zeros(len(self.positions))
+        for atom, (_, index, weights) in self._terms.items():
+            result[atom] = weights @ charge_p[index]
+        return result
+
+
+def _model(orbitals: Orbitals, options: Options) -> tuple[Array, Array]:
+    """h and d in log n = h - d r²."""
+    gamma = np.array([options.width(symbol) for symbol in orbitals.atoms.symbols])
+    if options.weight == "wigner-seitz":
+        return np.zeros_like(gamma), np.ones_like(gamma)
+    # Ghost atoms have no electrons, and get next to no weight.
+    if options.weight == "hirshfeld":
+        return np.log(np.maximum(orbitals.valence, 1e-300) / gamma), 0.5 / gamma**2
+    return np.log(np.maximum(orbitals.atoms.numbers, 1e-300) / gamma), 0.5 / (gamma * Bohr**2)

@@ -1,0 +1,89 @@
+"""pmwf info INPUT|DIR"""
+
+import json
+import sys
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from ..errors import InputError
+from ..estimate import estimate
+from ..feedback import log_input, log_result
+from ..log import Log, size_text
+from ..options import parse_options
+from ..parallel.comm import connect
+from ..parallel.failures import all_or_none, on_root
+from ..plan import complete_options
+from ..readers import open_input
+from ..readers.audit import check_header
+from ..readers.bands import band_warnings, choose_bands
+from ..readers.files import parsing
+from ..storage.folder import RUN
+from ..storage.results import RESULT, load
+from .localize import add_options, given_options
+
+
+def configure(parser: ArgumentParser) -> None:
+    parser.add_argument("path", metavar="INPUT|DIR", type=Path)
+    parser.add_argument("-n", "--ranks", type=int, help="plan for this many ranks")
+    add_options(
+        parser, ("objective", "gamma", "cutoff", "spin", "bands", "accuracy", "grid", "memory")
+    )
+
+
+def run(arguments: Namespace) -> int:
+    world = connect()
+    with all_or_none(world):
+        on_root(world, lambda: _describe(arguments, world.size))
+    return 0
+
+
+def _describe(arguments: Namespace, launched: int) -> None:
+    log, path = Log(sys.stdout), arguments.path
+    if (path / RESULT).exists() or path.name == RESULT:
+        result = load(path)
+        log.item("input", f"{result._about['input']} ({result._about['code']})")
+        for name, value in result._about["identity"].items():
+            if name != "input":
+                log.item(name, value)
+        for text in result.warnings:
+            log.warn(text)
+        log_result(log, result)
+    elif (path / RUN).exists():
+        with parsing(path / RUN):
+            identity = json.loads((path / RUN).read_text())["identity"]
+        log.item("settings", ", ".join(f"{k} {v}" for k, v in identity.items() if k != "input"))
+        log.item(
+            "checkpoints", ", ".join(sorted(p.name for p in path.glob("checkpoint-*.h5"))) or "none"
+        )
+        log.item("status", "unfinished; the command that started it continues it")
+    else:
+        _describe_input(log, arguments, launched)
+
+
+def _describe_input(log: Log, arguments: Namespace, launched: int) -> None:
+    options = parse_options(given_options(arguments))
+    ranks = arguments.ranks
+    if ranks is None:
+        ranks = launched if options.grid is None else options.grid[0] * options.grid[1]
+    if ranks < 1:
+        raise InputError(f"--ranks cannot be {ranks}. Give 1 or more.")
+    orbitals = open_input(arguments.path)
+    check_header(orbitals)
+    log_input(log, orbitals)
+    for text in orbitals.notes:
+        log.warn(text)
+    options = complete_options(orbitals, options)
+    sets = choose_bands(orbitals, options.spin, options.bands)
+    for bands in sets:
+        log.item(f"spin {bands.spin}", f"{len(bands)} orbital(s), bands {bands.start}:{bands.stop}")
+        for text in band_warnings(orbitals, bands, by_occupation=options.bands is None):
+            log.warn(text)
+    needs = estimate(
+        orbitals, sets, options, ranks, 2**62 if options.memory is None else options.memory
+    )
+    log.item(
+        "grid", f"{needs.shape[0]}x{needs.shape[1]} (k-groups x atom-groups) for {ranks} rank(s)"
+    )
+    least = size_text(needs.memory - needs.optional)
+    log.item("memory", f"{size_text(needs.memory)} a rank; {least} with --memory 0")
+    log.item("disk", f"{size_text(needs.disk)} in all")

@@ -1,0 +1,1 @@
+"""Lattices, k-meshes, quadratures and symmetry."""

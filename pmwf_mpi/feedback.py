@@ -1,0 +1,84 @@
+"""The opening and the closing tables of the log."""
+
+from .log import Log, size_text
+from .plan import Plan
+from .readers.audit import count_electrons
+from .readers.orbitals import Orbitals
+from .result import Channel, Result
+from .version import __version__
+
+LONGEST_TABLE = 80
+
+
+def log_input(log: Log, orbitals: Orbitals) -> None:
+    atoms = orbitals.atoms
+    log.item("input", f"{orbitals.name} ({orbitals.description})")
+    axes = "".join(axis for axis, wraps in zip("abc", atoms.pbc, strict=True) if wraps)
+    log.item("atoms", f"{atoms.get_chemical_formula()}, periodic along {axes or 'no axis'}")
+    log.item("k-points", orbitals.mesh)
+    bands, electrons = orbitals.eigenvalues.shape[2], count_electrons(orbitals)
+    log.item("bands", f"{bands} in each of {orbitals.spins} spin(s), {electrons:.6g} electrons")
+
+
+def log_settings(log: Log, plan: Plan, threads: int) -> None:
+    problem, options = plan.problem, plan.problem.options
+    log(f"pmwf {__version__}")
+    log_input(log, problem.orbitals)
+    log.item("objective", f"{options.objective}, p = {options.exponent:g}")
+    log.item(
+        "weight", f"{options.weight}, gamma {plan.identity['gamma']}, cut-off {options.cutoff:g}"
+    )
+    log.item("start", f"{plan.identity['guess']}, seed {options.seed}")
+    log.item("precision", f"accuracy {options.accuracy:g}, tolerance {options.tolerance:g}")
+    k_groups, atom_groups = problem.grid.shape
+    log.item(
+        "grid", f"{k_groups} k-group(s) x {atom_groups} atom-group(s), {threads} thread(s) a rank"
+    )
+    log.item("memory", f"{size_text(problem.budget)} a rank for blocks")
+    for text in plan.warnings:
+        log.warn(text)
+
+
+def log_result(log: Log, result: Result) -> None:
+    for channel in result.channels:
+        if result.status != "stopped":
+            _log_channel(log, result, channel)
+    if len(result.charges):
+        log()
+    for symbol, indices in sorted(
+        result.atoms.symbols.indices().items() if len(result.charges) else ()
+    ):
+        charges = result.charges[indices]
+        log.item(
+            f"charge {symbol}",
+            f"{charges.mean():+.4f} ({charges.min():+.4f} to {charges.max():+.4f})",
+        )
+    log.item("seconds", ", ".join(f"{stage} {time:.1f}" for stage, time in result.seconds.items()))
+    log.item("status", result.status)
+
+
+def _log_channel(log: Log, result: Result, channel: Channel) -> None:
+    log(f"\nspin {channel.spin}: {channel.orbitals} orbital(s), {channel.iterations} iteration(s)")
+    if not channel.orbitals:
+        return
+    if channel.orbitals <= LONGEST_TABLE:
+        log(f"{'orbital':>7} {'x':>8} {'y':>8} {'z':>8} {'spread':>7}  main atoms")
+        for n, (x, y, z) in enumerate(channel.centres):
+            log(
+                f"{n:7} {x:8.3f} {y:8.3f} {z:8.3f} {channel.spreads[n]:7.3f}  {main_atoms(result, channel, n)}"
+            )
+    spreads = channel.spreads
+    log.item("spread", f"{spreads.sum():.4f} in all, {spreads.min():.4f} to {spreads.max():.4f}")
+    log.item("values", ", ".join(f"{name} {value:.6f}" for name, value in channel.values.items()))
+
+
+def main_atoms(result: Result, channel: Channel, n: int) -> str:
+    """For example "C0 0.46, C3[1 0 0] 0.45": the atoms with at least 5 % of orbital n."""
+    parts = []
+    for atom, image, share in zip(
+        channel.main_atoms[n], channel.images[n], channel.shares[n], strict=True
+    ):
+        if atom >= 0 and (share >= 0.05 or not parts):
+            cell = f"[{' '.join(map(str, image))}]" if image.any() else ""
+            parts.append(f"{result.atoms.symbols[atom]}{atom}{cell} {share:.2f}")
+    return ", ".join(parts)

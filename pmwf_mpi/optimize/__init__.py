@@ -1,0 +1,1 @@
+"""Maximization on the unitary group. Nothing here knows about atoms."""

@@ -1,0 +1,164 @@
+"""The geometry of U: gradients, steps and orthonormalization, split by rows over a k-group.
+
+A step is U^k ← exp(X^k) U^k, with X^k = Σ_R X(R) exp(-ik·R) anti-Hermitian. X_ij(R) is the
+angle by which orbital i turns toward orbital j of cell R. Tangent vectors are X[R, i, j], with i
+split over atom-groups and j over k-groups. Keeping them real keeps real orbitals real.
+
+Every new U is joined from rows that one rank each has computed, so its copies are bit-identical.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ..arrays import Array, as_real, dagger, product
+from ..parallel.grid import ProcessGrid
+
+
+def rounding(dtype: np.dtype) -> float:
+    """The loss of orthonormality that one step may cause."""
+    return 1e-6 if np.finfo(dtype).bits == 32 else 1e-14
+
+
+def _defect(grid: ProcessGrid, u: Array) -> Array:
+    """This rank's rows of U U† - 1."""
+    rows = grid.rows(u.shape[1])
+    if u.dtype.kind != "c" and len(u) == 1:  # NumPy halves the work of a·aᵀ in two dimensions
+        return _add_identity(product(u[0, rows], u[0].T)[None], rows, -1)
+    return _add_identity(product(u[:, rows], dagger(u)), rows, -1)
+
+
+def _add_identity(a: Array, rows: slice, amount: float) -> Array:
+    a[:, np.arange(a.shape[1]), np.arange(rows.start, rows.stop)] += amount
+    return a
+
+
+def _newton_schulz(grid: ProcessGrid, u: Array, defect: Array, stretch: float = 1.0) -> Array:
+    """U ← (3 - s² U U†) s U / 2, which takes a defect δ to 3δ²/4 when s = 1."""
+    defect *= -(stretch**3) / 2
+    _add_identity(defect, grid.rows(u.shape[1]), stretch * (3 - stretch**2) / 2)
+    return grid.along_atoms.join(product(defect, u), axis=1)
+
+
+def polish(grid: ProcessGrid, u: Array) -> Array:
+    """The polar factor of a matrix with singular values in (0, √3)."""
+    for _ in range(100):
+        defect = _defect(grid, u)
+        flat = as_real(defect)
+        size = grid.world.largest(np.einsum("knm,knm->kn", flat, flat).max(initial=0)) ** 0.5
+        u = _newton_schulz(grid, u, defect)
+        if size**2 < 4 * rounding(u.dtype) * (1 if size > 1e-5 else 100):
+            break
+    return u
+
+
+def polar(grid: ProcessGrid, a: Array) -> Array:
+    """(A A†)^(-1/2) A: the orthonormal rows nearest to those of A."""
+    rows = grid.rows(a.shape[1])
+    if a.shape[1] < 128:
+        left, _, right = np.linalg.svd(a, full_matrices=False)
+        return grid.along_atoms.join(grid.along_atoms.broadcast(left @ right)[:, rows], axis=1)
+    u = a / (1.1 * spectral_norm(grid, a, 12))
+    low = 0.2
+    while low < 0.95:  # each stretch maps [low, 1] onto the narrowest interval that it can
+        stretch = (3 / (1 + low + low**2)) ** 0.5
+        u = _newton_schulz(grid, u, _defect(grid, u), stretch)
+        low = stretch * low * (3 - (stretch * low) ** 2) / 2
+    return polish(grid, u)
+
+
+def spectral_norm(grid: ProcessGrid, a: Array, steps: int) -> float:
+    """The largest singular value at any k, from below, by power iteration."""
+    a = a[:, grid.rows(a.shape[1])]
+    v = np.cos(np.arange(a.shape[2]) ** 2.0).astype(a.dtype) + np.zeros((len(a), 1, 1), a.dtype)
+    for _ in range(steps):
+        v /= np.maximum(np.linalg.norm(v, axis=2, keepdims=True), 1e-30)
+        v = grid.along_atoms.reduce((v.conj() @ a.swapaxes(1, 2)).conj() @ a)
+    return grid.world.largest(np.linalg.norm(v, axis=2).max(initial=0)) ** 0.5
+
+
+@dataclass
+class Generator:
+    """X^k at this rank's k-points, and a bound on its largest angle."""
+
+    matrix: Array
+    angle: float
+
+
+@dataclass
+class Tangents:
+    """Tangent vectors for `count` orbitals; `real` keeps them real."""
+
+    grid: ProcessGrid
+    count: int
+    real: bool
+
+    @property
+    def own(self) -> tuple[slice, slice, slice]:
+        """This rank's part of a whole tangent vector."""
+        return slice(None), self.grid.rows(self.count), self.grid.columns(self.count)
+
+    def whole(self, x: Array) -> Array:
+        return self.grid.along_atoms.join(self.grid.along_k.join(x, axis=2), axis=1)
+
+    def dot(self, a: Array, b: Array) -> float:
+        """Σ Re(a* b) / 2, in which each pair of orbitals counts once."""
+        return float(self.grid.world.total(np.vdot(as_real(a), as_real(b)))) / 2
+
+    def largest(self, x: Array) -> float:
+        return self.grid.world.largest(abs(x).max(initial=0))
+
+    def project(self, a_rows: Array) -> Array:
+        """A - A†, from this rank's rows of A^k."""
+        rows = self.grid.rows(self.count)
+        columns = self.grid.along_atoms.exchange(
+            np.array_split(a_rows, self.grid.along_atoms.size, axis=2), axis=1
+        )
+        x = self.grid.to_cells(_minus_dagger(a_rows, columns), axis=2)
+        assert x.shape[1] == rows.stop - rows.start
+        return np.ascontiguousarray(x.real if self.real else x)
+
+    def gradient(self, u: Array, derivative: Array) -> Array:
+        """G = Γ U† - U Γ†, whose element G_ij(R) is d(value)/dX_ij(R)."""
+        return self.project(product(derivative, dagger(u)))
+
+    def generator(self, x: Array) -> Generator:
+        comm = self.grid.along_atoms
+        rows = self.grid.to_kpoints(x, axis=2)
+        columns = comm.exchange(np.array_split(rows, comm.size, axis=2), axis=1)
+        rows = _minus_dagger(rows, columns)
+        rows /= 2
+        matrix = comm.join(rows, axis=1)
+        return Generator(matrix, 1.15 * spectral_norm(self.grid, matrix, 4))
+
+    def move(self, u: Array, generator: Generator, step: float) -> Array:
+        """(1 + X + X²/2 + X³/8) U, cut short where the angle θ allows, then orthonormalized.
+
+        After the terms in X, X² and X³, the defects are θ², θ⁴/4 and θ⁶/64.
+        """
+        rows, x = self.grid.rows(self.count), generator.matrix
+        angle, allowed = abs(step) * generator.angle, rounding(u.dtype)
+        rotation = term = x[:, rows] * step
+        defect = angle**2
+        for divisor, left in ((2, angle**4 / 4), (4, angle**6 / 64)):
+            if defect > allowed:
+                term = product(term, x)
+                term *= step / divisor
+                rotation += term
+                defect = left
+        change = product(rotation.astype(u.dtype, copy=False), u)
+        change += u[:, rows]
+        u = self.grid.along_atoms.join(change, axis=1)
+        while defect > allowed:
+            u = _newton_schulz(self.grid, u, _defect(self.grid, u))
+            defect *= 0.8 * defect
+        return u
+
+
+def _minus_dagger(rows: Array, columns: Array) -> Array:
+    """rows - columns†, in pieces that fit the cache."""
+    result = np.empty(rows.shape, rows.dtype)
+    for start in range(0, rows.shape[2], 128):
+        piece = slice(start, start + 128)
+        np.subtract(rows[:, :, piece], dagger(columns[:, piece]), out=result[:, :, piece])
+    return result

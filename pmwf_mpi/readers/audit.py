@@ -1,0 +1,86 @@
+"""One pass over the orbitals, which checks them and fingerprints their content."""
+
+import hashlib
+import zlib
+
+import numpy as np
+
+from ..arrays import Array, as_real
+from ..errors import InputError
+from ..parallel.failures import together
+from ..parallel.grid import ProcessGrid
+from .bands import BandSet
+from .grids import GridSpace
+from .orbitals import Orbitals
+from .stream import own_batches
+
+
+def check_header(orbitals: Orbitals) -> None:
+    """Refuse numbers that no calculation gives, and a wrong electron count."""
+    f_skn, name = orbitals.occupations, orbitals.name
+    numbers = (orbitals.cell, orbitals.atoms.positions, orbitals.eigenvalues, orbitals.valence)
+    if not f_skn.size or not len(orbitals.atoms):
+        raise InputError(f"{name} holds no orbitals or no atoms. Check the DFT run.")
+    if not all((abs(array) < 1e7).all() for array in numbers) or not (abs(f_skn - 0.5) < 0.7).all():
+        raise InputError(f"{name} is damaged: its structure or band data are out of range.")
+    found = count_electrons(orbitals)
+    if orbitals.electrons is not None and not abs(found - orbitals.electrons) < 0.02:
+        raise InputError(
+            f"{name}: its occupations add up to {found:.3f} electrons, but it should hold "
+            f"{orbitals.electrons:g}. The file is damaged, or the pseudopotentials do not match."
+        )
+
+
+def count_electrons(orbitals: Orbitals) -> float:
+    return float(orbitals.occupations.sum()) * 2 / orbitals.spins / len(orbitals.mesh)
+
+
+def audit(orbitals: Orbitals, sets: list[BandSet], grid: ProcessGrid) -> str:
+    """Check the norms of the given bands, and return a digest of the input's content.
+
+    Basis-set orbitals have no norm before they are integrated; `measure` checks theirs.
+    """
+    marks = np.zeros(orbitals.eigenvalues.shape, np.int64)
+
+    def check() -> None:
+        for bands in sets:
+            for k in grid.kpoints:
+                for batch in own_batches(orbitals, bands, grid.along_atoms):
+                    c, p = orbitals.read(bands.spin, k, batch)
+                    _check_norms(orbitals, c, p, f"spin {bands.spin}, k-point {k}", batch.start)
+                    marks[bands.spin, k, batch] = [_mark(row) for row in c]
+
+    together(grid.world, check)
+    digest = hashlib.sha256()
+    atoms = orbitals.atoms
+    for array in (atoms.numbers, atoms.positions, orbitals.cell, orbitals.eigenvalues):
+        digest.update(np.asarray(array, np.float32).tobytes())
+    digest.update(grid.world.reduce(marks).tobytes())
+    return digest.hexdigest()
+
+
+def _mark(row: Array) -> int:
+    """A checksum of the values to six decimals, which the last bit of a phase does not change."""
+    return zlib.crc32(np.rint(as_real(row) * 1e6).astype(np.int64).tobytes())
+
+
+def _check_norms(orbitals: Orbitals, c: Array, p: Array, where: str, first: int) -> None:
+    with np.errstate(all="ignore"):
+        norms = np.einsum("nx,nx->n", as_real(c), as_real(c))
+        if not isinstance(orbitals.space, GridSpace):
+            good = (norms > 1e-6) & (norms < 1e12) & np.isfinite(p.sum(axis=1))
+        elif orbitals.orthonormal:
+            norms += np.einsum("ni,ni->n", p.conj(), orbitals.projectors.weighted(p)).real
+            good = abs(norms - 1) < 1e-4
+        else:
+            good = (norms > 0.1) & (norms < 4)
+    if not good.all():
+        bad = int(np.argmin(good))
+        raise bad_norm(orbitals, f"band {first + bad} ({where})", norms[bad])
+
+
+def bad_norm(orbitals: Orbitals, which: str, norm: float) -> InputError:
+    return InputError(
+        f"{orbitals.name}: {which} has the norm {norm:.6g} instead of 1. The file is damaged, "
+        "or the setups or basis sets at hand are not the ones that made it."
+    )

@@ -1,0 +1,185 @@
+"""Localizing the spin channels one after another, with checkpoints between all steps."""
+
+from collections.abc import Callable
+from contextlib import ExitStack, closing
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+
+from .analysis.channel import analyse
+from .arrays import with_precision
+from .charges.amplitudes import Amplitudes
+from .charges.build import build_blocks
+from .charges.clusters import Clusters
+from .charges.position import position_matrices
+from .charges.store import BlockStore
+from .charges.weights import Weights
+from .log import Log, size_text
+from .objectives import atomic_objective
+from .objectives.boys import Boys
+from .objectives.pipek_mezey import screening_threshold
+from .optimize.lbfgs import Ascent, State
+from .options import OBJECTIVES
+from .parallel.failures import together
+from .problem import LARGE, Problem
+from .readers.bands import BandSet
+from .result import Channel
+from .start import earlier_channel, first_state
+from .storage.checkpoint import Checkpoints, Progress
+from .watch import Watch
+
+
+class Solver:
+    """`saved` and `progress` are what earlier processes left. Without `watch` nothing is saved."""
+
+    def __init__(self, problem: Problem, log: Log, blocks: Path, key: str) -> None:
+        self.problem, self.log, self.blocks, self.key = problem, log, blocks, key
+        self.watch: Watch | None = None
+        self.checkpoints: Checkpoints | None = None
+        self.saved: dict[int, Channel] = {}
+        self.progress: Progress | None = None
+        self.current: Channel | None = None
+
+    @cached_property
+    def weights(self) -> Weights:
+        problem = self.problem
+        return Weights(
+            problem.orbitals, problem.options, problem.own_atoms, problem.grid.along_atoms
+        )
+
+    def is_done(self, channel: Channel) -> bool:
+        options = self.problem.options
+        tested = channel.lowest_mode is not None or not options.stability or not channel.orbitals
+        return channel.converged and channel.gradient < options.tolerance and tested
+
+    def solve(self, bands: BandSet) -> Channel:
+        saved = self.saved.get(bands.spin)
+        if saved is not None and self.is_done(saved):
+            self.log(f"\nspin {bands.spin} has converged already")
+            saved.resumed_from = saved.iterations
+            return saved
+        channel = Channel(bands.spin, (bands.start, bands.stop), self.problem.options.objective)
+        if len(bands):
+            self.log(f"\nspin {bands.spin}: bands {bands.start}:{bands.stop}")
+            self.current, channel.converged = channel, False
+            with ExitStack() as stack:
+                self._solve(bands, channel, stack)
+        else:
+            channel.values = dict.fromkeys(OBJECTIVES, 0.0)
+        self.current, self.saved[bands.spin] = None, channel
+        return channel
+
+    def _poll(self, save: Callable[[], None]) -> None:
+        if self.watch is not None:
+            self.watch.poll(save)
+
+    def save(self) -> None:
+        if self.checkpoints is not None:
+            self.checkpoints.save(list(self.saved.values()), self.progress)
+
+    def _solve(self, bands: BandSet, channel: Channel, stack: ExitStack) -> None:
+        problem, options, grid, log = (
+            self.problem,
+            self.problem.options,
+            self.problem.grid,
+            self.log,
+        )
+        earlier = earlier_channel(problem, bands)
+        self._resume(bands, channel)
+        with log.stage("build"):
+            store = stack.enter_context(
+                closing(BlockStore(self.blocks, self.key, bands.spin, grid))
+            )
+            clusters = self._build(bands, store)
+            threshold = screening_threshold(options.exponent, options.tolerance)
+            screen = threshold if len(bands) >= LARGE and options.objective != "boys" else None
+            amplitudes = Amplitudes(clusters, grid, len(problem.orbitals.atoms), screen)
+            boys = None
+            if options.objective == "boys":
+                boys = Boys(problem.orbitals, grid, position_matrices(problem, bands))
+                stack.callback(boys.neighbours.free)
+        with log.stage("guess"):
+            if self.progress is None:
+                self.progress = Progress(
+                    bands.spin, first_state(problem, bands, clusters, earlier), None
+                )
+        with log.stage("optimize"):
+            progress, state = self.progress, self.progress.state
+            objective = boys or atomic_objective(
+                options.objective, problem, amplitudes, state.u.shape[1]
+            )
+            objective.set_screen(progress.screen)
+            log(f"iteration  {options.objective:>18}   gradient")
+            ascent = Ascent(objective, grid, state, log)
+
+            def save() -> None:
+                progress.screen = objective.get_screen()
+                self.save()
+
+            def tick() -> None:
+                channel.iterations, channel.trace = state.iteration, np.array(state.trace)
+                channel.value, channel.gradient = state.trace[-1]
+                self._poll(save)
+
+            reason = ascent.run(options.tolerance, options.max_iterations, options.stability, tick)
+            channel.converged = reason == "converged"
+            if not channel.converged:
+                log.warn(f"spin {bands.spin} has not converged: {reason}.")
+                save()
+        with log.stage("analyse"):
+            channel.value, channel.gradient = ascent.point.value, ascent.point.norm
+            channel.iterations, channel.trace = state.iteration, np.array(state.trace)
+            channel.real, channel.lowest_mode = state.real, ascent.lowest_mode
+            u, self.progress = state.u, None
+            del ascent, state, progress  # frees the history
+            analyse(problem, bands, channel, u, amplitudes, self.weights, boys, earlier)
+
+    def _resume(self, bands: BandSet, channel: Channel) -> None:
+        """Take up the checkpoint's state, or else that of a result that is not good enough yet."""
+        saved, grid = self.saved.get(bands.spin), self.problem.grid
+        progress = self.progress if self.progress and self.progress.spin == bands.spin else None
+        if saved is not None and (progress is None or progress.state.iteration < saved.iterations):
+            u = with_precision(np.ascontiguousarray(saved.W[grid.kpoints].swapaxes(1, 2)), float)
+            trace = [(value, norm) for value, norm in saved.trace.tolist()]
+            progress = Progress(
+                bands.spin, State(u, saved.real, saved.iterations, trace=trace), None
+            )
+        self.progress = progress
+        if progress is not None:
+            channel.resumed_from = channel.iterations = progress.state.iteration
+            channel.value, channel.gradient = progress.state.trace[-1]
+            self.log.item("resuming", f"from iteration {channel.resumed_from}")
+
+    def _build(self, bands: BandSet, store: BlockStore) -> Clusters:
+        problem, world, log = self.problem, self.problem.grid.world, self.log
+        store.adopt(problem.own_atoms)
+        for name in sorted({path.name for paths in world.collect(store.damaged) for path in paths}):
+            log.warn(f"the block file {name} is damaged; its blocks are built again.")
+        if reused := int(problem.grid.along_atoms.total(len(store.frames))):
+            log.item("blocks", f"{reused} of {len(problem.orbitals.atoms)} atoms' are reused")
+        on_disk = False
+
+        def save() -> None:
+            nonlocal on_disk
+            together(world, store.commit)
+            if not on_disk:  # the rest of the checkpoint does not change during the build
+                self.save()
+            on_disk = True
+
+        def tick(fraction: float) -> None:
+            log.progress("build", fraction)
+            self._poll(save)
+
+        build_blocks(problem, bands, self.weights, store, tick)
+        together(world, store.commit)
+        dtype = problem.orbitals.dtype(problem.precision)
+        clusters = Clusters(store, problem.home_positions, len(bands), dtype, problem.budget)
+        ranks = sum(len(frame.metric) for frame in store.frames.values())
+        ranks, atoms = problem.grid.along_atoms.total([ranks, len(store.frames)])
+        size, streamed = world.total([clusters.bytes, clusters.streamed])
+        log.item(
+            "blocks",
+            f"mean rank {ranks / atoms:.1f}, {size_text(size)}, of which {size_text(streamed)} streamed",
+        )
+        return clusters

@@ -1,0 +1,117 @@
+"""The first U of a channel, from the blocks."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .arrays import Array, bloch_phase, product, with_precision
+from .charges.clusters import Clusters
+from .errors import InputError
+from .optimize.guess import canonical, gives_real_orbitals, randomized, select_rows
+from .optimize.lbfgs import State
+from .optimize.unitary import polar
+from .problem import Problem
+from .readers.bands import BandSet
+from .result import Channel, Result
+
+LABELS_PER_ATOM = 2**20
+
+
+def earlier_channel(problem: Problem, bands: BandSet) -> Channel | None:
+    """The orbitals that --guess DIR offers for these bands, with images for today's atoms."""
+    result, atoms = problem.options.guess, problem.orbitals.atoms
+    if not isinstance(result, Result) or not len(bands):
+        return None
+    if not np.array_equal(result.atoms.numbers, atoms.numbers):
+        raise InputError("the result given as --guess has other atoms, or another order of them.")
+    offers = [c for c in result.channels if c.spin == bands.spin or result._about["spins"] == 1]
+    if not offers or offers[0].orbitals != len(bands):
+        raise InputError(
+            f"the result given as --guess has {offers[0].orbitals if offers else 0} orbitals for "
+            f"spin {bands.spin}, but {len(bands)} are needed. Use the same bands, or no --guess."
+        )
+    # Atoms may have been wrapped into the cell since.
+    jumps = result.atoms.get_scaled_positions(wrap=False) - atoms.get_scaled_positions(wrap=False)
+    jumps = jumps.round().astype(int) * problem.orbitals.periodic
+    return replace(offers[0], images=offers[0].images + jumps[offers[0].main_atoms])
+
+
+def first_state(
+    problem: Problem, bands: BandSet, clusters: Clusters, earlier: Channel | None
+) -> State:
+    grid, options = problem.grid, problem.options
+    if earlier is None:
+        trial = _selected_columns(problem, clusters, len(bands))
+    elif options.guess._about["identity"]["input"] == problem.fingerprint and earlier.bands == (
+        bands.start,
+        bands.stop,
+    ):
+        u = np.ascontiguousarray(earlier.W[grid.kpoints].swapaxes(1, 2))
+        return State(with_precision(u, problem.precision), earlier.real)
+    else:
+        trial = _projections(problem, clusters, earlier)
+    real = gives_real_orbitals(grid, trial)
+    u = polar(grid, trial)
+    if options.guess == "random":
+        u = randomized(grid, u, real, options.seed)
+    elif options.guess == "canonical":
+        energies = problem.orbitals.eigenvalues[bands.spin, grid.kpoints, bands.slice]
+        u = canonical(grid, u, real, energies)
+    return State(u, real)
+
+
+def _projections(problem: Problem, clusters: Clusters, earlier: Channel) -> Array:
+    """A^k_nb = ⟨φ_bk|f_n⟩, where f_n is an earlier orbital's shape, carried along by its atoms."""
+    grid = problem.grid
+    trial = np.zeros((len(grid.kpoints), earlier.orbitals, clusters.bands), clusters.dtype)
+    shapes = earlier._shapes.real if earlier.real or problem.orbitals.real else earlier._shapes
+    for cluster, factor in clusters:
+        for atom, frame, rows in zip(cluster.atoms, cluster.frames, cluster.rows, strict=True):
+            n, place = np.nonzero(earlier.main_atoms == atom)
+            part = (shapes[n, place] @ frame.shapes) @ factor[:, rows].conj()
+            if not problem.orbitals.real:
+                turns = grid.mesh.kpoints[grid.kpoints] @ earlier.images[n, place].T
+                part = part * bloch_phase(-turns)[:, :, None]
+            np.add.at(trial, (slice(None), n), part.astype(trial.dtype))
+    return grid.along_atoms.reduce(trial)
+
+
+def _selected_columns(problem: Problem, clusters: Clusters, count: int) -> Array:
+    """SCDM: A^k_nb = φ_bk(r_n)*, at the points r_n that are most independent near Γ."""
+    grid = problem.grid
+    rows, labels = _candidates(problem, clusters)
+    reciprocal = np.linalg.inv(problem.orbitals.cell).T
+    nearest = int(np.linalg.norm(grid.mesh.kpoints @ reciprocal, axis=1).round(9).argmin())
+    chosen = np.zeros(0, int)
+    if nearest in grid.kpoints:
+        chosen = select_rows(grid.along_atoms, rows[nearest - grid.kpoints[0]], labels, count)
+    chosen = grid.along_k.join(chosen)
+    mine = np.isin(labels, chosen)
+    order = np.argsort(grid.along_atoms.join(labels[mine]))
+    trial = grid.along_atoms.join(rows[:, mine], axis=1)[:, order].conj()
+    if len(chosen) < count:  # e.g. empty bands that live in the vacuum
+        rng = np.random.default_rng(problem.options.seed)
+        noise = rng.standard_normal((count - len(chosen), trial.shape[2])).astype(trial.dtype)
+        trial = np.hstack([trial, np.broadcast_to(noise, (len(trial), *noise.shape))])
+    norms = np.einsum("knb,knb->n", trial.conj(), trial).real.astype(float)
+    norms = np.sqrt(grid.along_k.reduce(norms) / len(grid.mesh))
+    return trial / with_precision(norms, trial.dtype)[:, None]
+
+
+def _candidates(problem: Problem, clusters: Clusters) -> tuple[Array, Array]:
+    """φ_bk at each own atom's telling points, as [k, point, b], and a label for each point.
+
+    Each point gets a little of the atom's other points. That breaks the symmetry, which could
+    hold the start on a saddle point, and settles ties alike on every process grid.
+    """
+    rows = [np.zeros((len(problem.grid.kpoints), 0, clusters.bands), clusters.dtype)]
+    labels = [np.zeros(0, int)]
+    for cluster, factor in clusters:
+        for atom, frame, part in zip(cluster.atoms, cluster.frames, cluster.rows, strict=True):
+            count = len(frame.probes)
+            rng = np.random.default_rng([problem.options.seed, atom])
+            mixing = np.eye(count) + 0.01 * rng.standard_normal((count, count))
+            probes = with_precision(mixing @ frame.probes, factor.dtype)
+            rows.append(product(probes, factor[:, part]))
+            labels.append(atom * LABELS_PER_ATOM + np.arange(count))
+    return np.concatenate(rows, axis=1), np.concatenate(labels)

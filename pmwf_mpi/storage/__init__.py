@@ -1,0 +1,1 @@
+"""The output folder: results, checkpoints and guards."""

@@ -1,0 +1,63 @@
+import numpy as np
+import pytest
+from ase.build import bulk
+from scipy.spatial.transform import Rotation
+from scipy.special import sph_harm_y
+
+from pmwf_mpi.crystal.harmonics import harmonic_norm, harmonic_rotation, solid_harmonics
+from pmwf_mpi.crystal.lattice import compact_groups, selling_stencil
+from pmwf_mpi.crystal.mesh import exact_mesh
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_stencil_is_complete_and_positive_in_any_cell(seed):
+    cell = np.random.default_rng(seed).normal(size=(3, 3)) * 5
+    stencil = selling_stencil(cell)
+    assert (stencil.weights > 0).all()
+    assert np.allclose(
+        stencil.vectors.T * stencil.weights @ stencil.vectors, 4 * np.pi**2 * np.eye(3)
+    )
+    turns = stencil.vectors @ cell.T / (2 * np.pi)
+    assert np.allclose(turns, turns.round())
+
+
+def test_stencils_of_simple_lattices():
+    assert sorted(selling_stencil(np.diag([2.0, 3, 4])).weights) == pytest.approx([4, 9, 16])
+    assert selling_stencil(bulk("Si").cell.array).shares == pytest.approx([1 / 4] * 4)
+    assert selling_stencil(bulk("Fe").cell.array).shares == pytest.approx([1 / 6] * 6)
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_any_lattice_of_k_points_is_recognized(seed):
+    rng = np.random.default_rng(seed)
+    supercell = np.triu(rng.integers(-2, 3, (3, 3)), 1) + np.diag(rng.integers(1, 4, 3))
+    count = round(np.linalg.det(supercell))
+    steps = np.indices((count,) * 3).reshape(3, -1).T @ np.linalg.inv(supercell).T
+    kpoints = np.unique((steps * count).round() % count, axis=0) / count + rng.random(3)
+    mesh = exact_mesh(rng.permutation(kpoints))
+    assert sorted(mesh.find(kpoints)) == list(range(count))
+    fourier = np.exp(2j * np.pi * mesh.kpoints @ mesh.cells.T)
+    assert np.allclose(fourier @ fourier.conj().T, count * np.eye(count))
+    assert count < 3 or exact_mesh(kpoints[1:]) is None
+
+
+@pytest.mark.parametrize("degree", range(1, 6))
+def test_harmonics_match_scipy_and_rotate(degree):
+    points = Rotation.random(7, rng=1).apply([0, 0, 1])
+    theta, phi = np.arccos(points[:, 2]), np.arctan2(points[:, 1], points[:, 0])
+    ours = np.array(solid_harmonics(degree, *points.T)[degree])
+    for m in range(-degree, degree + 1):
+        y = sph_harm_y(degree, abs(m), theta, phi) * (-1) ** m * (np.sqrt(2) if m else 1)
+        assert np.allclose(ours[degree + m] * harmonic_norm(degree), y.imag if m < 0 else y.real)
+    turn = Rotation.random(rng=2)
+    moved = np.array(solid_harmonics(degree, *turn.inv().apply(points).T)[degree])
+    assert np.allclose(harmonic_rotation(degree, turn.as_matrix()).T @ ours, moved)
+
+
+@pytest.mark.parametrize("parts", [1, 3, 7, 150])
+def test_groups_hold_every_point_once_and_balance_the_cost(parts):
+    rng = np.random.default_rng(0)
+    costs = rng.uniform(1, 3, 100)
+    groups = compact_groups(rng.random((100, 3)), costs, parts)
+    assert len(groups) == parts and sorted(np.concatenate(groups)) == list(range(100))
+    assert max(costs[group].sum() for group in groups) < costs.sum() / parts + 3

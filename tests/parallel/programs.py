@@ -1,0 +1,88 @@
+"""Programs that the tests start under mpirun: python programs.py NAME ARGUMENTS..."""
+
+import sys
+from pathlib import Path
+
+import numpy as np
+from mpi4py import MPI
+
+import pmwf_mpi
+
+sys.path[:0] = [str(Path(__file__).parents[1]), str(Path(__file__).parents[2] / "scripts")]
+world = MPI.COMM_WORLD
+
+
+def sweep(*paths):
+    """Every grid of these ranks, in memory and streamed, against one process."""
+    grids = [(k, world.size // k) for k in range(1, world.size + 1) if world.size % k == 0]
+    for path in paths:
+        for objective in ("pm", "pm-resta", "boys"):
+            serial = None
+            if world.rank == 0:
+                serial = pmwf_mpi.localize(path, objective=objective, comm=MPI.COMM_SELF)
+            serial = world.bcast(serial)
+            for grid in grids:
+                for memory in (None, 0) if objective == "pm" else (None,):
+                    result = pmwf_mpi.localize(path, objective=objective, grid=grid, memory=memory)
+                    assert np.allclose(result.charges, serial.charges, atol=1e-7)
+                    for ours, theirs in zip(result.channels, serial.channels, strict=True):
+                        assert abs(ours.value - theirs.value) <= 1e-7 * theirs.value, (path, grid)
+                        assert np.allclose(
+                            np.sort(ours.spreads), np.sort(theirs.spreads), rtol=1e-3
+                        )
+                        assert len(set(world.allgather(ours.W.tobytes()))) == 1
+
+
+def copies(path, folder):
+    """After every step, all copies of each W^k, a neighbour's too, have the same bits."""
+    from parts import objective_and_start
+
+    from pmwf_mpi.optimize.lbfgs import Ascent
+    from pmwf_mpi.parallel.comm import connect
+
+    options = {"objective": "boys", "grid": (3, 2), "guess": "random"}
+    boys, state = objective_and_start(Path(path), Path(folder), connect(), **options)
+    assert boys.neighbours._graph.Get_topology() == MPI.DIST_GRAPH
+
+    def check():
+        held = [*zip(boys.grid.kpoints, state.u, strict=True)]
+        held += zip(boys.neighbours.needed, boys.neighbours.fetch(state.u), strict=True)
+        versions = {
+            item for items in world.allgather([(k, u.tobytes()) for k, u in held]) for item in items
+        }
+        assert len(versions) == len(boys.grid.mesh)
+
+    assert Ascent(boys, boys.grid, state, print).run(1e-5, 200, True, check) == "converged"
+    assert state.iteration > 5
+
+
+def live(expected):
+    """A calculator that is itself parallel."""
+    from gpaw import GPAW
+    from small_systems import SMALL
+
+    build, settings = SMALL["sic_fd"]
+    atoms = build()
+    atoms.calc = GPAW(
+        xc="PBE",
+        symmetry="off",
+        occupations={"name": "fermi-dirac", "width": 0},
+        txt=None,
+        **settings,
+    )
+    atoms.get_potential_energy()
+    assert atoms.calc.world.size == 2
+    assert abs(pmwf_mpi.localize(atoms.calc).channels[0].value / float(expected) - 1) < 1e-5
+
+
+def failing(path):
+    """One rank meets an error that the others cannot know of."""
+    from pmwf_mpi.charges.store import BlockStore
+
+    if world.rank == 1:
+        BlockStore.add = None
+    pmwf_mpi.localize(path)
+
+
+if __name__ == "__main__":
+    globals()[sys.argv[1]](*sys.argv[2:])

@@ -1,0 +1,67 @@
+import os
+from pathlib import Path
+
+import h5py
+import pytest
+from launch import localize, pmwf, python
+
+PROGRAMS = Path(__file__).with_name("programs.py")
+
+
+def succeeds(*arguments, **more):
+    done = python("-m", "mpi4py", PROGRAMS, *arguments, **more)
+    assert done.returncode == 0, done.stdout + done.stderr
+
+
+@pytest.mark.parametrize("ranks", [1, 2, 3, 4, 5])
+def test_every_grid_gives_the_serial_value(gpw, ranks):
+    names = ["sic_pw", "sic_twisted", "radical", "wire" if ranks % 2 else "hydrogen"]
+    succeeds("sweep", *map(gpw, names), ranks=ranks)
+
+
+def test_copies_of_w_are_bit_identical(gpw, tmp_path):
+    succeeds("copies", gpw("sic_lcao"), tmp_path, ranks=6)
+
+
+def test_parallel_calculator(localized, tmp_path):
+    value = localized("sic_fd").channels[0].value
+    succeeds("live", value, ranks=2, env={"GPAW_MPI_BACKEND": "mpi4py"}, cwd=tmp_path)
+    assert not list(tmp_path.iterdir())
+
+
+def test_an_error_on_one_rank_ends_all(gpw):
+    done = python(PROGRAMS, "failing", gpw("radical"), ranks=3, timeout=60)
+    assert done.returncode not in (0, 124, 137) and "TypeError" in done.stderr
+
+
+def test_each_rank_stores_its_own_blocks(gpw, localized, tmp_path):
+    summary = localize(gpw("chain"), tmp_path, "--grid", "2x2", "--memory", "10K", ranks=4)
+    assert summary["channels"][0]["value"] == pytest.approx(
+        localized("chain").channels[0].value, rel=1e-7
+    )
+    assert summary["log"].count("status ") == 1 and "which 0K streamed" not in summary["log"]
+    held = []
+    for path in (tmp_path / "blocks").glob("*.h5"):
+        with h5py.File(path) as file:
+            held.append([(name, k) for name in file if "factor" in name for k in file["kpoints"]])
+    assert len(held) == 4 and sum(map(len, held)) == len(set().union(*held)) == 16 * 3
+
+
+@pytest.mark.parametrize("options, ranks", [((), 3), (("--memory", "100K"), 2)])
+def test_screened_single_precision_runs_agree(gpw, localized, tmp_path, options, ranks):
+    value = localize(gpw("si96"), tmp_path, *options, ranks=ranks)["channels"][0]["value"]
+    assert value == pytest.approx(localized("si96").channels[0].value, rel=1e-7)
+
+
+def test_threads_do_not_oversubscribe(gpw, tmp_path):
+    ranks = min(os.cpu_count(), 4)
+    log = localize(gpw("hydrogen"), tmp_path, ranks=ranks, env={"OMP_NUM_THREADS": "64"})["log"]
+    assert int(log.split(" thread(s)")[0].split()[-1]) * ranks <= os.cpu_count()
+
+
+def test_separate_worlds_are_refused(gpw, tmp_path):
+    done = pmwf(
+        "localize", gpw("hydrogen"), "-o", tmp_path / "out", env={"SLURM_STEP_NUM_TASKS": "4"}
+    )
+    assert done.returncode == 2 and "--mpi=pmi2" in done.stderr
+    assert not (tmp_path / "out").exists()

@@ -1,0 +1,65 @@
+"""Inputs that take GPAW a few seconds each."""
+
+import numpy as np
+from ase import Atoms
+from ase.build import bulk, molecule
+from systems import LOOSE, SMEARED, boxed, lcao, pw, silicon
+
+
+def water():
+    atoms = molecule("H2O")
+    atoms.euler_rotate(20, 30, 40)
+    return boxed(atoms, 3.0)
+
+
+def carbide():
+    """No symmetry is left, and one atom is outside the cell."""
+    atoms = bulk("SiC", "zincblende", a=4.36)
+    atoms.positions += [[0.05, 0.02, -0.03], [0.0, 0.06, 0.1]]
+    atoms.positions[1] += atoms.cell[0] - 2 * atoms.cell[2]
+    return atoms
+
+
+def radical():
+    return boxed(molecule("NH2"), 3.4)
+
+
+def hydrogen():
+    return boxed(Atoms("H", magmoms=[1]), 2.6)
+
+
+def wire():
+    positions = [[0, 0, 0], [0.8, 0.1, 0]]
+    return boxed(Atoms("H2", positions, cell=[2.4, 1, 1], pbc=[1, 0, 0]), 2.6)
+
+
+TIGHT = {"convergence": {"density": 1e-6, "eigenstates": 1e-10}}
+GRID = {"gpts": (12, 12, 12)}
+SHIFTED = {"kpts": (np.array([[0, 0, 0], [0.5, 0, 0]]) + np.array([0.11, 0.2, 0.0])).tolist()}
+CARBIDE_LCAO = {"mode": "lcao", "basis": "sz(dzp)"} | GRID | TIGHT
+
+SMALL = {
+    "water_fd": (water, {"mode": "fd", "h": 0.2}),
+    "water_pw": (water, pw(450)),
+    "water_lcao": (water, lcao("dzp", 0.2)),
+    "water_legacy_fd": (water, {"mode": "fd", "h": 0.2, "legacy_gpaw": True}),
+    "water_legacy_pw": (water, pw(450, legacy_gpaw=True)),
+    "water_legacy_lcao": (water, lcao("dzp", 0.2, legacy_gpaw=True)),
+    "water_empty": (water, lcao("sz(dzp)", 0.25, nbands=6)),
+    "sic_pw": (carbide, pw(250, 3, 2, 1) | TIGHT),
+    "sic_fd": (carbide, {"mode": "fd", "kpts": (2, 2, 1)} | GRID | TIGHT),
+    "sic_lcao": (carbide, CARBIDE_LCAO | {"kpts": {"size": (3, 2, 1), "gamma": True}}),
+    "sic_twisted": (carbide, CARBIDE_LCAO | SHIFTED),
+    "sic_supercell": (lambda: carbide().repeat((3, 2, 1)), CARBIDE_LCAO | {"gpts": (36, 24, 12)}),
+    "si_tied": (lambda: bulk("Si"), CARBIDE_LCAO | {"kpts": {"size": (2, 2, 2), "gamma": True}}),
+    "radical": (radical, lcao("sz(dzp)", 0.25)),
+    "hydrogen": (hydrogen, pw(200)),
+    "wire": (wire, {"mode": "fd", "h": 0.25, "kpts": (4, 1, 1)}),
+    "si96": (lambda: silicon(1).repeat((3, 2, 2)), lcao("sz(dzp)", 0.34) | LOOSE),
+    "smeared": (water, lcao("sz(dzp)", 0.25, occupations={"name": "fermi-dirac", "width": 0.4})),
+    "metal": (lambda: bulk("Al"), pw(150, 3, 3, 3) | SMEARED | LOOSE),
+    "oxygen": (
+        lambda: boxed(Atoms("O2", [[0, 0, 0], [0, 0, 1.2]]), 2.5),
+        lcao("sz(dzp)", 0.25) | SMEARED,
+    ),
+}
