@@ -51,7 +51,7 @@ def with_precision(a: Array, precision: DTypeLike) -> Array:
 
 
 def number_type(precision: DTypeLike, real: bool) -> np.dtype[Any]:
-    base = np.finfo(np.dtype(precision)).dtype
+    base = np.empty(0, precision).real.dtype
     return base if real else np.result_type(base, np.complex64)
 
 

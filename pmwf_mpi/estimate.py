@@ -1,6 +1,6 @@
 """The memory and disk that a run will need, from the input's header alone."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -92,7 +92,7 @@ def choose_budget(
     problem = f"each rank needs about {size_text(needed)} of memory and has {size_text(available)}"
     if least < available:
         raise InputError(f"{problem}. Pass --memory {size_text(spare)}, to stream the blocks.")
-    free = Options(**(vars(options) | {"grid": None}))
+    free = replace(options, grid=None)
     for more in ranks * 2 ** np.arange(1, 13):
         if estimate(orbitals, sets, free, int(more), 0).memory < available:
             raise InputError(f"{problem}. Use {more} ranks, with as much memory each as now.")

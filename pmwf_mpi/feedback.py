@@ -64,9 +64,8 @@ def _log_channel(log: Log, result: Result, channel: Channel) -> None:
     if channel.orbitals <= LONGEST_TABLE:
         log(f"{'orbital':>7} {'x':>8} {'y':>8} {'z':>8} {'spread':>7}  main atoms")
         for n, (x, y, z) in enumerate(channel.centres):
-            log(
-                f"{n:7} {x:8.3f} {y:8.3f} {z:8.3f} {channel.spreads[n]:7.3f}  {main_atoms(result, channel, n)}"
-            )
+            place = f"{n:7} {x:8.3f} {y:8.3f} {z:8.3f} {channel.spreads[n]:7.3f}"
+            log(f"{place}  {main_atoms(result, channel, n)}")
     spreads = channel.spreads
     log.item("spread", f"{spreads.sum():.4f} in all, {spreads.min():.4f} to {spreads.max():.4f}")
     log.item("values", ", ".join(f"{name} {value:.6f}" for name, value in channel.values.items()))
@@ -74,7 +73,7 @@ def _log_channel(log: Log, result: Result, channel: Channel) -> None:
 
 def main_atoms(result: Result, channel: Channel, n: int) -> str:
     """For example "C0 0.46, C3[1 0 0] 0.45": the atoms with at least 5 % of orbital n."""
-    parts = []
+    parts: list[str] = []
     for atom, image, share in zip(
         channel.main_atoms[n], channel.images[n], channel.shares[n], strict=True
     ):

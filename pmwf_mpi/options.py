@@ -118,6 +118,8 @@ TIME = "seconds, or a time such as 30m, 2h or 1:30:00"
 
 @dataclass(frozen=True)
 class Options:
+    """The defaults of `tolerance` and `accuracy` depend on the input, and are set by the plan."""
+
     objective: str = _choice(OBJECTIVES, "what to maximize")
     weight: str = _choice(WEIGHTS, "how space is divided among atoms")
     gamma: dict[str, float] = _option(
@@ -132,9 +134,9 @@ class Options:
     )
     guess: Any = _option("scdm", _guess, "scdm, random, canonical or a result", "the start")
     seed: int = _option(0, _count, "a whole number, 0 or more", "seed of the start")
-    tolerance: float = _option(1e-5, _number(0, 1), "above 0, up to 1", "gradient threshold")
+    tolerance: float = _option(None, _number(0, 1), "above 0, up to 1", "gradient threshold")
     max_iterations: int = _option(500, _count, "a whole number, 0 or more", "iteration limit")
-    accuracy: float = _option(  # its default depends on the input: see `default_accuracy`
+    accuracy: float = _option(
         None, _number(1e-12, 0.1, True), "from 1e-12 to 0.1", "smallest eigenvalue kept in a block"
     )
     stability: bool = _option(False, bool, "", "test the lowest Hessian mode at the end")
@@ -151,7 +153,12 @@ class Options:
 
 def default_accuracy(atoms: int) -> float:
     """`pm-resta` adds up all images of an atom, so with few atoms it needs more of the tails."""
-    return min(3e-4, 5e-6 * atoms)
+    return min(1e-3, round(5e-6 * atoms, 6))
+
+
+def default_tolerance(orbitals: int) -> float:
+    """The test is on the largest element, so among many orbitals it is the stricter."""
+    return min(max(1e-5, round(5e-8 * orbitals, 6)), 1e-4)
 
 
 def flag(name: str) -> str:
@@ -163,7 +170,7 @@ def parse_options(given: Mapping[str, Any]) -> Options:
     known = {option.name: option for option in fields(Options)}
     if unknown := given.keys() - known.keys():
         raise InputError(f"unknown option {min(unknown)}. The options are {', '.join(known)}.")
-    values = {}
+    values: dict[str, Any] = {}
     for name, option in known.items():
         value = option.default if given.get(name) is None else given[name]
         try:

@@ -8,7 +8,7 @@ import numpy as np
 from ase.geometry import minkowski_reduce
 
 from .estimate import choose_budget
-from .options import Options, default_accuracy
+from .options import Options, default_accuracy, default_tolerance
 from .parallel.comm import Comm
 from .parallel.failures import together
 from .parallel.grid import ProcessGrid
@@ -31,16 +31,20 @@ class Plan:
     warnings: list[str]
 
 
-def complete_options(orbitals: Orbitals, options: Options) -> Options:
-    return replace(options, accuracy=options.accuracy or default_accuracy(len(orbitals.atoms)))
+def complete_options(orbitals: Orbitals, sets: list[BandSet], options: Options) -> Options:
+    return replace(
+        options,
+        accuracy=options.accuracy or default_accuracy(len(orbitals.atoms)),
+        tolerance=options.tolerance or default_tolerance(max(map(len, sets))),
+    )
 
 
 def make_plan(orbitals: Orbitals, options: Options, world: Comm, node: NodeShare) -> Plan:
     check_header(orbitals)
-    options = complete_options(orbitals, options)
     if isinstance(options.guess, Path):
         options = replace(options, guess=together(world, lambda: load(options.guess)))
     sets = choose_bands(orbitals, options.spin, options.bands)
+    options = complete_options(orbitals, sets, options)
     budget = choose_budget(orbitals, sets, options, world.size, node.memory)
     grid = ProcessGrid(world, grid_shape(orbitals, options, world.size), orbitals.mesh)
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from .analysis.channel import analyse
-from .arrays import with_precision
+from .arrays import Array, with_precision
 from .charges.amplitudes import Amplitudes
 from .charges.build import build_blocks
 from .charges.clusters import Clusters
@@ -20,6 +20,7 @@ from .objectives import atomic_objective
 from .objectives.boys import Boys
 from .objectives.pipek_mezey import screening_threshold
 from .optimize.lbfgs import Ascent, State
+from .optimize.objective import Objective
 from .options import OBJECTIVES
 from .parallel.failures import together
 from .problem import LARGE, Problem
@@ -105,35 +106,41 @@ class Solver:
                     bands.spin, first_state(problem, bands, clusters, earlier), None
                 )
         with log.stage("optimize"):
-            progress, state = self.progress, self.progress.state
-            objective = boys or atomic_objective(
-                options.objective, problem, amplitudes, state.u.shape[1]
-            )
-            objective.set_screen(progress.screen)
-            log(f"iteration  {options.objective:>18}   gradient")
-            ascent = Ascent(objective, grid, state, log)
-
-            def save() -> None:
-                progress.screen = objective.get_screen()
-                self.save()
-
-            def tick() -> None:
-                channel.iterations, channel.trace = state.iteration, np.array(state.trace)
-                channel.value, channel.gradient = state.trace[-1]
-                self._poll(save)
-
-            reason = ascent.run(options.tolerance, options.max_iterations, options.stability, tick)
-            channel.converged = reason == "converged"
-            if not channel.converged:
-                log.warn(f"spin {bands.spin} has not converged: {reason}.")
-                save()
+            objective = boys or atomic_objective(options.objective, problem, amplitudes, len(bands))
+            u = self._optimize(objective, channel)
         with log.stage("analyse"):
-            channel.value, channel.gradient = ascent.point.value, ascent.point.norm
-            channel.iterations, channel.trace = state.iteration, np.array(state.trace)
-            channel.real, channel.lowest_mode = state.real, ascent.lowest_mode
-            u, self.progress = state.u, None
-            del ascent, state, progress  # frees the history
             analyse(problem, bands, channel, u, amplitudes, self.weights, boys, earlier)
+
+    def _optimize(self, objective: Objective, channel: Channel) -> Array:
+        """Run the ascent from `self.progress`, record its outcome, and return U."""
+        options, progress = self.problem.options, self.progress
+        assert progress is not None
+        state = progress.state
+        objective.set_screen(progress.screen)
+        self.log(f"iteration  {options.objective:>18}   gradient")
+        ascent = Ascent(objective, self.problem.grid, state, self.log)
+
+        def save() -> None:
+            progress.screen = objective.get_screen()
+            self.save()
+
+        def record() -> None:
+            channel.iterations, channel.trace = state.iteration, np.array(state.trace)
+            channel.value, channel.gradient = ascent.point.value, ascent.point.norm
+            channel.real, channel.lowest_mode = state.real, ascent.lowest_mode
+
+        def tick() -> None:
+            record()
+            self._poll(save)
+
+        reason = ascent.run(options.tolerance, options.max_iterations, options.stability, tick)
+        record()
+        channel.converged = reason == "converged"
+        if not channel.converged:
+            self.log.warn(f"spin {channel.spin} has not converged: {reason}.")
+            save()
+        self.progress = None
+        return state.u
 
     def _resume(self, bands: BandSet, channel: Channel) -> None:
         """Take up the checkpoint's state, or else that of a result that is not good enough yet."""
@@ -177,9 +184,6 @@ class Solver:
         clusters = Clusters(store, problem.home_positions, len(bands), dtype, problem.budget)
         ranks = sum(len(frame.metric) for frame in store.frames.values())
         ranks, atoms = problem.grid.along_atoms.total([ranks, len(store.frames)])
-        size, streamed = world.total([clusters.bytes, clusters.streamed])
-        log.item(
-            "blocks",
-            f"mean rank {ranks / atoms:.1f}, {size_text(size)}, of which {size_text(streamed)} streamed",
-        )
+        size, streamed = map(size_text, world.total([clusters.bytes, clusters.streamed]))
+        log.item("blocks", f"mean rank {ranks / atoms:.1f}, {size}, of which {streamed} streamed")
         return clusters

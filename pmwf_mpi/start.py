@@ -72,7 +72,7 @@ def _projections(problem: Problem, clusters: Clusters, earlier: Channel) -> Arra
             if not problem.orbitals.real:
                 turns = grid.mesh.kpoints[grid.kpoints] @ earlier.images[n, place].T
                 part = part * bloch_phase(-turns)[:, :, None]
-            np.add.at(trial, (slice(None), n), part.astype(trial.dtype))
+            np.add.at(trial.swapaxes(0, 1), n, part.swapaxes(0, 1).astype(trial.dtype))
     return grid.along_atoms.reduce(trial)
 
 

@@ -3,7 +3,7 @@
 import numpy as np
 from ase.geometry import find_mic
 
-from ..arrays import Array, bloch_phase, squared
+from ..arrays import Array, bloch_phase, squared, with_precision
 from ..charges.amplitudes import Amplitudes
 from ..charges.weights import Weights
 from ..objectives import atomic_objective
@@ -27,10 +27,13 @@ def analyse(
 ) -> None:
     """Fill in `channel`. Orbitals that continue `earlier` ones keep their order, sign and cell."""
     orbitals, grid, stencil = problem.orbitals, problem.grid, problem.orbitals.stencil
+    working = with_precision(u, problem.precision)
     for name in ("pm", "pm-resta"):
         objective = atomic_objective(name, problem, amplitudes, u.shape[1])
-        channel.values[name] = channel.value if name == channel.objective else objective.value(u)
-    found = survey(problem, amplitudes, u)
+        channel.values[name] = (
+            channel.value if name == channel.objective else objective.value(working)
+        )
+    found = survey(problem, amplitudes, working)
     if earlier is None:
         u, order = standardize(problem, found, u)
         u = u[:, order]

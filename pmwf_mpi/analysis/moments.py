@@ -11,8 +11,9 @@ from ..arrays import Array, bloch_phase, product, ranges, squared, with_precisio
 from ..charges.position import position_matrices
 from ..charges.tiles import OwnTiles
 from ..charges.weights import Weights
+from ..crystal.quadrature import THINNING
 from ..objectives.boys import Boys
-from ..problem import Problem
+from ..problem import LARGE, Problem
 from ..readers.audit import bad_norm
 from ..readers.bands import BandSet, occupied_bands
 from ..readers.basis import BasisSpace
@@ -21,6 +22,8 @@ from ..readers.stream import gather_rows, own_batches
 
 # An orbital with less charge than this on a tile is left out there.
 NEGLIGIBLE = 2e-8
+# In a large system, it is integrated on every 7th point below NEAR, and on every 49th below FAR.
+NEAR, FAR = 2e-4, 2e-6
 
 
 @dataclass
@@ -124,6 +127,7 @@ def _in_basis(problem: Problem, bands: BandSet, space: BasisSpace, u: Array) -> 
     tiles = OwnTiles(problem, space)
     table = np.ascontiguousarray(table[:, : len(functions)].swapaxes(0, 1))
     table = grid.along_atoms.fetch_rows(functions, table, tiles.functions)
+    thinned = space.quadrature is space.grid and len(bands) >= LARGE
     for tile in tiles.each():
         basis = tile.basis
         rows = np.searchsorted(tiles.functions, basis.index)
@@ -137,9 +141,24 @@ def _in_basis(problem: Problem, bands: BandSet, space: BasisSpace, u: Array) -> 
                 c *= bloch_phase((cells - mesh.cells[found]) @ mesh.kpoints[0])[:, :, None]
             c = c.reshape(len(rows), -1)
         estimate = np.einsum("mp,mp->m", basis.values, basis.values) @ squared(c)
-        columns = np.flatnonzero(estimate > NEGLIGIBLE)
-        charges = squared(product(basis.values.T, c.take(columns, axis=1)))
-        density.points[tile.points] = add(tile.positions, charges, columns)
+        if not thinned:
+            columns = np.flatnonzero(estimate > NEGLIGIBLE)
+            charges = squared(product(basis.values.T, c.take(columns, axis=1)))
+            density.points[tile.points] = add(tile.positions, charges, columns)
+            continue
+        sample = np.flatnonzero(space.grid.sublattice(tile.points))
+        near = np.flatnonzero(estimate > NEAR)
+        middle = np.flatnonzero((estimate <= NEAR) & (estimate > FAR))
+        for some, columns in ((slice(None), near), (sample, middle), (sample[3::THINNING], None)):
+            values = basis.values[:, some].T
+            # Most orbitals are far, so it is quicker to do all and to drop the others afterwards.
+            charges = squared(product(values, c if columns is None else c.take(columns, axis=1)))
+            if columns is None:
+                charges *= estimate <= FAR
+            if 0 < len(values) < len(tile.points):
+                charges *= len(tile.points) / len(values)
+            where = slice(None) if columns is None else columns
+            density.points[tile.points[some]] += add(tile.positions[some], charges, where)
 
     sums = grid.along_atoms.reduce(sums).reshape(len(sums), len(mesh), count)
     z = np.einsum(

@@ -39,6 +39,7 @@ def _largest(orbital: Array, share: Array, label: Array) -> tuple[Array, Array]:
 def survey(problem: Problem, amplitudes: Amplitudes, u: Array) -> Survey:
     grid, count, cells = problem.grid, u.shape[1], len(problem.grid.mesh)
     grams = np.zeros((len(problem.orbitals.atoms), SHAPES, SHAPES))
+    found: list[tuple[Array, ...]]
     found = [(np.zeros(0, int), np.zeros(0), np.zeros(0, int), np.zeros((0, SHAPES), u.dtype))]
 
     def pruned(entries: list[tuple[Array, ...]]) -> tuple[Array, ...]:

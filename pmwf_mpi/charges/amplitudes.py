@@ -37,28 +37,46 @@ class Amplitudes:
         self._seen: dict[int, Array] = {}
 
     def patches(self, u: Array, refresh: bool = False) -> Iterator[Patch]:
-        """With `refresh`, compute every amplitude, and renew the lists.
+        """With `refresh`, look at every amplitude, and renew the lists.
 
-        The patches then leave out charges below a thousandth of the threshold, whose terms in
-        any gradient are below rounding.
+        In double precision, the patches then leave out only charges so far below the threshold
+        that their terms in the gradient are a few thousandths of the tolerance.
         """
-        grid, everything = self.grid, np.arange(u.shape[1])
+        if refresh and self.threshold is not None:
+            yield from self._scan(u, self.threshold)
+            return
         for cluster, factor in self.clusters:
             listed: Array | slice = slice(None)
-            if not refresh and cluster.atoms[0] in self._seen:
+            if cluster.atoms[0] in self._seen:
                 listed = np.flatnonzero(np.any([self._seen[a] for a in cluster.atoms], axis=0))
-            factor = with_precision(factor, u.dtype)
-            y = grid.to_cells(product(u[:, listed], factor.swapaxes(1, 2)), axis=1)
-            own = everything[listed][grid.columns(len(everything[listed]))]
-            q = product(squared(y), with_precision(cluster.metric, u.dtype))
-            if refresh and self.threshold is not None:
+            yield self._patch(cluster, factor, u, listed)
+
+    def _patch(self, cluster: Cluster, factor: Array, u: Array, listed: Array | slice) -> Patch:
+        factor, orbitals = with_precision(factor, u.dtype), np.arange(u.shape[1])[listed]
+        y = self.grid.to_cells(product(u[:, listed], factor.swapaxes(1, 2)), axis=1)
+        own = orbitals[self.grid.columns(len(orbitals))]
+        return Patch(cluster, factor, listed, own, y, _charges(cluster, y))
+
+    def _scan(self, u: Array, threshold: float) -> Iterator[Patch]:
+        """Products with all of U, in the blocks' precision and for several clusters at once."""
+        grid, scanned = self.grid, with_precision(u, self.clusters.dtype)
+        single = np.finfo(u.dtype).bits == 32
+        own = np.arange(u.shape[1])[grid.columns(u.shape[1])]
+        for stack in self.clusters.stacks(rows=500):
+            factors = np.concatenate([factor for _, factor in stack], axis=1)
+            rest = grid.to_cells(product(scanned, factors.swapaxes(1, 2)), axis=1)
+            for cluster, factor in stack:
+                y, rest = np.split(rest, [factor.shape[1]], axis=2)
+                q = _charges(cluster, y)
                 peaks = q.max(axis=0)
-                seen = grid.along_k.join(peaks > self.threshold).T
+                seen = grid.along_k.join(peaks > threshold).T
                 self._seen.update(zip(cluster.atoms, seen, strict=True))
-                kept = (peaks > self.threshold / 1000).any(axis=1)
-                own, y, q = own[kept], y[:, kept], q[:, kept]
-                listed = grid.along_k.join(own)
-            yield Patch(cluster, factor, listed, own, y, q)
+                kept = (peaks > (threshold if single else threshold / 10)).any(axis=1)
+                listed = grid.along_k.join(own[kept])
+                if scanned is u:
+                    yield Patch(cluster, factor, listed, own[kept], y[:, kept], q[:, kept])
+                else:
+                    yield self._patch(cluster, factor, u, listed)
 
     def get_screen(self, orbitals: int) -> Array | None:
         """The lists of all atoms, as packed bits [atom, orbital]."""
@@ -73,3 +91,7 @@ class Amplitudes:
         for cluster in self.clusters.all:
             seen = np.unpackbits(screen[cluster.atoms], axis=1, count=orbitals).astype(bool)
             self._seen.update(zip(cluster.atoms, seen, strict=True))
+
+
+def _charges(cluster: Cluster, y: Array) -> Array:
+    return product(squared(y), with_precision(cluster.metric, y.dtype))

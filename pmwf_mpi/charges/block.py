@@ -9,6 +9,7 @@ for each band at each k. With X_A ≈ χ B, χ real and orthonormal,
 from dataclasses import dataclass, fields
 
 import numpy as np
+from scipy.linalg import lapack
 
 from ..arrays import Array, as_real, product, with_precision
 from ..crystal.lattice import Stencil
@@ -54,10 +55,11 @@ def orthonormalizer(sketch: Array, along_k: Comm) -> Array:
     """T such that sketch·T is an orthonormal basis of the sketch's range, without the noise."""
     transform = np.empty(0)
     if along_k.root:
-        values, vectors = np.linalg.eigh(product(sketch.T, sketch).astype(float))
-        kept = values > max(values[-1] * 4 * np.finfo(sketch.dtype).eps, 1e-30)
-        kept[-1] = True
-        transform = vectors[:, kept] / np.sqrt(np.maximum(values[kept], 1e-30))
+        gram = product(sketch.T, sketch).astype(float) + 1e-30 * np.eye(sketch.shape[1])
+        noise = 4 * np.finfo(sketch.dtype).eps * gram.diagonal().max()
+        triangle, order, rank, _ = lapack.dpstrf(gram, tol=noise)
+        transform = np.zeros((len(gram), rank))
+        transform[order[:rank] - 1] = lapack.dtrtri(np.triu(triangle[:rank, :rank]))[0]
     return along_k.broadcast(transform).astype(sketch.dtype)
 
 
@@ -101,8 +103,13 @@ class Compressor:
         chi_rp = product(rotation.T.astype(dtype), chi[:points].T)
 
         angles = (self.stencil.vectors @ samples.offsets.T).astype(dtype)
-        waves = np.stack([np.cos(angles), -np.sin(angles)], axis=1).reshape(-1, 1, points)
-        phases = np.array([product(chi_rp * wave, chi_rp.T) for wave in waves], float)
+        waves = np.stack([np.cos(angles), -np.sin(angles)], axis=1).reshape(
+            2 * len(angles), 1, points
+        )
+        phases = product(
+            (chi_rp * waves).reshape(len(waves) * len(values), points), chi_rp.T
+        ).astype(float)
+        phases = phases.reshape(len(waves), len(values), len(values))
         phases[::2] += turn.T @ on_site @ turn
 
         root = np.sqrt(samples.weights * samples.volumes).astype(dtype)
@@ -115,12 +122,12 @@ class Compressor:
 
 
 # The sketch is wide enough if its last eigenvalue is this far below the accuracy.
-DECAY = 0.01
+DECAY = 0.02
 
 
 def _telling_points(values_pr: Array, root_density: Array) -> Array:
     """The rows of `values_pr` that pivoted Cholesky picks from the atom's density matrix."""
-    rows = values_pr @ root_density
+    rows = values_pr @ root_density.astype(values_pr.dtype)
     count = min(int(2 * (root_density**2).sum() + 2.37), *rows.shape)
     # A fixed ripple settles ties between equivalent points alike on every process grid.
     ripple = 1 + 1e-3 * np.sin(np.arange(len(rows)))
@@ -128,6 +135,6 @@ def _telling_points(values_pr: Array, root_density: Array) -> Array:
     for _ in range(count):
         norms = np.einsum("pr,pr->p", rows, rows)
         chosen.append(int((norms * ripple).argmax()))
-        pivot = rows[chosen[-1]] / np.sqrt(norms[chosen[-1]] + 1e-300)
+        pivot = rows[chosen[-1]] / np.sqrt(norms[chosen[-1]] + 1e-30)
         rows -= np.outer(rows @ pivot, pivot)
     return values_pr[chosen].astype(float) if chosen else np.zeros((1, values_pr.shape[1]))

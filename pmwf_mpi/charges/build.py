@@ -17,8 +17,8 @@ ATOMS_PER_ROUND = 32
 
 
 def first_width(accuracy: float) -> int:
-    """Columns in the first sketch: about twice the rank of an sp atom."""
-    return 16 * round(4 * max(1.0, 3e-4 / accuracy) ** 0.12)
+    """Columns in the first sketch: nearly three times the rank of an sp atom."""
+    return 8 * round(7 * max(1.0, 1e-3 / accuracy) ** 0.12)
 
 
 def build_blocks(
@@ -37,7 +37,7 @@ def build_blocks(
     sampler: BasisSampler | GridSampler
     if isinstance(orbitals.space, BasisSpace):
         sampler = BasisSampler(*setup)
-        sampler.load(missing)
+        sampler.load(missing, problem.options.accuracy)
         rounds = -(-len(missing) // ATOMS_PER_ROUND)
     else:
         # Each round reads all bands twice, so there are as few as the budget for χ allows.

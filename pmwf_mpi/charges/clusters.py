@@ -8,10 +8,9 @@ import numpy as np
 
 from ..arrays import Array
 from ..crystal.lattice import compact_groups
+from ..problem import LARGE
 from .block import Frame
 from .store import BlockStore
-
-ATOMS_PER_CLUSTER = 8
 
 
 @dataclass
@@ -44,7 +43,8 @@ class Clusters:
     ) -> None:
         self._store, self.bands, self.dtype = store, bands, dtype
         atoms = np.array(sorted(store.frames), int)
-        count = max(1, round(len(atoms) / ATOMS_PER_CLUSTER))
+        # Under screening, a cluster works on every orbital that any of its atoms sees.
+        count = max(1, round(len(atoms) / (2 if bands >= LARGE else 8)))
         groups = compact_groups(positions[atoms], np.ones(len(atoms)), count)
         members = [atoms[group] for group in groups if len(group)]
         self.all = [Cluster(group, [store.frames[a] for a in group]) for group in members]
@@ -68,3 +68,13 @@ class Clusters:
         """Each cluster with its B, as [own k, r, band]."""
         for cluster in self.all:
             yield cluster, self._read(cluster) if cluster.factor is None else cluster.factor
+
+    def stacks(self, rows: int) -> Iterator[list[tuple[Cluster, Array]]]:
+        """The same, in lists that have about this many rows."""
+        stack: list[tuple[Cluster, Array]] = []
+        for item in self:
+            stack.append(item)
+            if sum(factor.shape[1] for _, factor in stack) >= rows:
+                yield stack
+                stack = []
+        yield from [stack] * bool(stack)

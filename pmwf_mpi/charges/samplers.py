@@ -17,6 +17,9 @@ from ..readers.orbitals import Orbitals
 from ..readers.stream import Dealer, gather_rows
 from .weights import Weights
 
+# Basis functions whose weighted norm at an atom is this far below the accuracy are left out.
+FAINT = 0.003
+
 
 class Sampler:
     def __init__(
@@ -116,7 +119,7 @@ class BasisSampler(Sampler):
     Ω and χ are contracted with one of the two first, so orbitals are never put on the grid.
     """
 
-    def load(self, atoms: Array) -> None:
+    def load(self, atoms: Array, accuracy: float) -> None:
         """Fetch the coefficients near this rank's atoms; every rank takes part."""
         space = self.orbitals.space
         assert isinstance(space, BasisSpace)
@@ -126,28 +129,42 @@ class BasisSampler(Sampler):
         self._table = gather_rows(
             self.orbitals, self.bands, self.grid, self._wanted, self.precision
         )
-        self._omegas: dict[int, Array] = {}
+        self._mixers: dict[int, Array] = {}
+        self._faintest = accuracy * FAINT
 
     def sketch(self, atoms: list[int], width: int) -> list[Array]:
         (atom,), kpoints = atoms, self.grid.kpoints
         samples = self.weights.samples(atom)
-        local = self.space.evaluate(self.space.positions[atom], samples.offsets, self.precision)
+        measure = samples.weights * samples.volumes
+        centre, importance = self.space.positions[atom], measure / self._faintest
+        local = self.space.evaluate(centre, samples.offsets, self.precision, importance)
         self._values, self._paw = local.values, self.paw_root(atom)
-        self._root = np.sqrt(samples.weights * samples.volumes).astype(self.precision)[:, None]
+        self._root = np.sqrt(measure).astype(self.precision)[:, None]
         rows = np.r_[local.index, self.paw_rows(np.array([atom]), self.space.starts[-1])]
-        self._d = self._table[np.searchsorted(self._wanted, rows)]
+        rows = np.searchsorted(self._wanted, rows)
+        self._d = self._table[rows]
         split = len(local.index)
         if self.grid.mesh.kpoints.any():
             phases = bloch_phase(local.cells @ self.grid.mesh.kpoints[kpoints].T)
             self._d[:split] *= with_precision(phases, self.precision)[:, :, None]
-        if width not in self._omegas:
-            parts = [np.zeros((0, width)), *(self.omega(k, width) for k in kpoints)]
-            self._omegas[width] = np.vstack(parts, dtype=self.precision)
-        mixed = product(as_real(self._d).reshape(len(rows), -1), self._omegas[width])
-        mixed = self.grid.along_k.reduce(mixed)
+        mixed = self.grid.along_k.reduce(self._mixed(rows, width))
         on_points = product(self._values.T, mixed[:split])
         on_points *= self._root
         return [np.vstack([on_points, self._paw @ mixed[split:]])]
+
+    def _mixed(self, rows: Array, width: int) -> Array:
+        """D·Ω. At Γ alone, D's rows need no phases, so all atoms share one product."""
+        shared = not self.grid.mesh.kpoints.any()
+        if width not in self._mixers:
+            parts = [np.zeros((0, width)), *(self.omega(k, width) for k in self.grid.kpoints)]
+            omega = np.vstack(parts, dtype=self.precision)
+            flat = as_real(self._table).reshape(len(self._table), -1)
+            self._mixers[width] = product(flat, omega) if shared else omega
+        if shared:
+            return self._mixers[width][rows]
+        return product(
+            as_real(self._d).reshape(len(rows), len(self._mixers[width])), self._mixers[width]
+        )
 
     def project(self, atoms: list[int], bases: list[Array]) -> list[Array]:
         (chi,), points = bases, len(self._root)

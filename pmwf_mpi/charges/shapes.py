@@ -4,6 +4,8 @@ They are a few Gaussians times s, p and d harmonics. A fit in them gives the σ 
 of an orbital, and lets it start a run at another geometry.
 """
 
+from itertools import chain
+
 import numpy as np
 
 from ..arrays import Array
@@ -20,7 +22,7 @@ def shape_functions(offsets: Array, factor: Array) -> Array:
     x, y, z = np.ascontiguousarray(offsets.T, factor.dtype)
     r2 = x * x + y * y + z * z
     angular = np.empty((HARMONICS, len(x)), factor.dtype)
-    for row, harmonic in zip(angular, sum(solid_harmonics(LMAX, x, y, z), []), strict=True):
+    for row, harmonic in zip(angular, chain(*solid_harmonics(LMAX, x, y, z)), strict=True):
         np.multiply(harmonic, factor, out=row)
     degrees = np.sqrt(np.c_[:HARMONICS]).astype(int)
     values = np.empty((len(WIDTHS), *angular.shape), factor.dtype)

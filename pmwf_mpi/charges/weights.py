@@ -6,6 +6,7 @@ import numpy as np
 from ase.units import Bohr
 
 from ..arrays import Array
+from ..crystal.quadrature import THINNING, UniformGrid
 from ..options import Options
 from ..parallel.comm import Comm
 from ..readers.orbitals import Orbitals
@@ -39,7 +40,9 @@ class Weights:
         self.cutoff = options.cutoff
         self._sharp = options.weight == "wigner-seitz"
         self._heights, self._decays = _model(orbitals, options)
-        floor = -TIE if self._sharp else np.log(min(options.accuracy, 1e-3) / 10)
+        self._sparse_below = 0.01 if options.accuracy >= 5e-4 else 0.0
+        self._last: tuple[int, Samples] | None = None
+        floor = -TIE if self._sharp else np.log(min(options.accuracy, 1e-3) / 20)
 
         best = np.full(self.quadrature.size, -np.inf)
         for atom in atoms:
@@ -62,13 +65,24 @@ class Weights:
         index, r2 = self.quadrature.around(self.positions[atom], self.cutoff)
         return index, self._heights[atom] - self._decays[atom] * r2
 
+    def _sampled(self, atom: int) -> tuple[Array, Array, Array]:
+        """At a loose accuracy, one point stands for several where the weight is small."""
+        kept, index, weights = self._terms[atom]
+        if self._sparse_below and isinstance(self.quadrature, UniformGrid):
+            outer = weights < self._sparse_below
+            used = ~outer | self.quadrature.sublattice(index)
+            return kept[used], index[used], np.where(outer, THINNING * weights, weights)[used]
+        return kept, index, weights
+
     def points(self, atom: int) -> Array:
-        return self._terms[atom][1]
+        return self._sampled(atom)[1]
 
     def samples(self, atom: int) -> Samples:
-        kept, index, weights = self._terms[atom]
-        offsets = self.quadrature.offsets(self.positions[atom], self.cutoff, kept)
-        return Samples(index, offsets, weights, self.quadrature.volumes(index))
+        if self._last is None or self._last[0] != atom:
+            kept, index, weights = self._sampled(atom)
+            offsets = self.quadrature.offsets(self.positions[atom], self.cutoff, kept)
+            self._last = atom, Samples(index, offsets, weights, self.quadrature.volumes(index))
+        return self._last[1]
 
     def integrate(self, charge_p: Array) -> Array:
         """Σ_p w_A(r_p) charge_p for this rank's atoms, and 0 for the others."""

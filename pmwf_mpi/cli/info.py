@@ -72,8 +72,8 @@ def _describe_input(log: Log, arguments: Namespace, launched: int) -> None:
     log_input(log, orbitals)
     for text in orbitals.notes:
         log.warn(text)
-    options = complete_options(orbitals, options)
     sets = choose_bands(orbitals, options.spin, options.bands)
+    options = complete_options(orbitals, sets, options)
     for bands in sets:
         log.item(f"spin {bands.spin}", f"{len(bands)} orbital(s), bands {bands.start}:{bands.stop}")
         for text in band_warnings(orbitals, bands, by_occupation=options.bands is None):

@@ -7,6 +7,8 @@ import numpy as np
 
 from ..arrays import Array, share
 
+THINNING = 7
+
 
 class Quadrature(ABC):
     """Points r_p and volumes dV_p, with ∫ f ≈ Σ_p f(r_p) dV_p."""
@@ -95,6 +97,11 @@ class UniformGrid(Quadrature):
 
     def positions(self, index: Array) -> Array:
         return np.array(np.unravel_index(index, self.shape), float).T @ self.steps
+
+    def sublattice(self, index: Array) -> Array:
+        """Which points belong to an even sample of one point in THINNING."""
+        i, j, k = np.unravel_index(index, self.shape)
+        return (i + 2 * j + 4 * k) % THINNING == 0
 
     def tiles(self) -> Tiles:
         middles = [[(s.start + s.stop - 1) / 2 for s in axis] for axis in self._pieces]

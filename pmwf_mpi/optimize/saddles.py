@@ -72,7 +72,6 @@ def lowest_mode(
         value, mix = float(values[0]), grid.world.broadcast(basis @ modes[:, 0])
         change = np.r_[0, mix[1:]] / max(float(np.linalg.norm(mix[1:])), 1e-30)
         vectors, images = (
-            [sum(c * v for c, v in zip(weights, group, strict=True)) for weights in (mix, change)]
-            for group in (vectors, images)
+            list(np.tensordot([mix, change], group, axes=1)) for group in (vectors, images)
         )
     return value, vectors[0]

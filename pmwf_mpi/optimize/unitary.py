@@ -17,7 +17,7 @@ from ..parallel.grid import ProcessGrid
 
 def rounding(dtype: np.dtype) -> float:
     """The loss of orthonormality that one step may cause."""
-    return 1e-6 if np.finfo(dtype).bits == 32 else 1e-14
+    return 4e-6 if np.finfo(dtype).bits == 32 else 1e-14
 
 
 def _defect(grid: ProcessGrid, u: Array) -> Array:

@@ -44,7 +44,7 @@ def all_or_none(comm: Comm) -> Iterator[None]:
                     text, status = describe(error)
                     print(f"{text} (rank {comm.rank})", file=sys.stderr, flush=True)
                     time.sleep(0.1)  # lets the launcher forward the message
-                    comm.raw.Abort(status)
+                    meeting.raw.Abort(status)
                 time.sleep(0.005)
         raise
     finally:

@@ -55,7 +55,8 @@ def audit(orbitals: Orbitals, sets: list[BandSet], grid: ProcessGrid) -> str:
     atoms = orbitals.atoms
     for array in (atoms.numbers, atoms.positions, orbitals.cell, orbitals.eigenvalues):
         digest.update(np.asarray(array, np.float32).tobytes())
-    digest.update(grid.world.reduce(marks).tobytes())
+    # Only occupied bands count, so that --bands does not change the digest.
+    digest.update(grid.world.reduce(marks * (orbitals.occupations > 0.5)).tobytes())
     return digest.hexdigest()
 
 

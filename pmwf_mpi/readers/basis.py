@@ -12,6 +12,8 @@ from ..crystal.harmonics import harmonic_norm, solid_harmonics
 from ..crystal.lattice import Images
 from ..crystal.quadrature import Quadrature, UniformGrid
 
+ENVELOPE_STEPS = 200
+
 
 class Species(ABC):
     """The basis functions of one kind of atom."""
@@ -88,6 +90,17 @@ class BasisSpace:
         """The atom of each function."""
         return np.repeat(np.arange(len(self.kinds)), np.diff(self.starts))
 
+    @cached_property
+    def _envelopes(self) -> Array:
+        """For each species, the largest Σ_μ |f_μ|² at or beyond each of a row of radii."""
+        r = np.linspace(0, self.cutoff, ENVELOPE_STEPS + 1)
+        envelopes = np.zeros((len(self.species), len(r)))
+        for envelope, species in zip(envelopes, self.species, strict=True):
+            values = np.empty((species.size, len(r)))
+            species.evaluate(0 * r, 0 * r, r, r * r, values)
+            envelope[:] = np.maximum.accumulate((values**2).sum(axis=0)[::-1])[::-1]
+        return envelopes
+
     def images(self, radius: float) -> Images:
         """The atoms' images, out to those whose functions reach a sphere of this radius."""
         reach = int(radius + self.cutoff) + 1
@@ -105,15 +118,34 @@ class BasisSpace:
             wanted[images.near(centre, radius + self.cutoff + 1e-6)[0]] = True
         return self.functions_of(np.flatnonzero(wanted))
 
-    def evaluate(self, centre: Array, offsets: Array, precision: np.dtype) -> LocalBasis:
-        """The functions that are not zero at the points centre + offsets."""
+    def evaluate(
+        self,
+        centre: Array,
+        offsets: Array,
+        precision: np.dtype,
+        importance: Array | None = None,
+    ) -> LocalBasis:
+        """The functions that are not zero at the points centre + offsets.
+
+        With `importance`, an atom is left out if Σ_p importance_p |f(r_p)|² is below 1.
+        """
         lengths = np.einsum("pv,pv->p", offsets, offsets)
         radius = float(np.sqrt(lengths.max(initial=0)))
         atoms, cells, vectors = self.images(radius).near(centre, radius + self.cutoff)
-        points = np.vstack([offsets.T, lengths, np.ones(len(offsets))]).astype(precision)
-        sites = np.c_[-2 * vectors, np.ones(len(atoms)), (vectors**2).sum(axis=1)]
-        r2 = sites.astype(precision) @ points
+        points = np.empty((5, len(offsets)), precision)
+        points[:3], points[3], points[4] = offsets.T, lengths, 1
+        sites = np.c_[-2 * vectors, np.ones(len(atoms)), (vectors**2).sum(axis=1)].astype(precision)
+        if importance is not None:
+            stride = 1 + 2 * (len(offsets) // 1000)  # a sample of the points is enough
+            steps = np.sqrt(abs(sites @ points[:, ::stride])) * (ENVELOPE_STEPS / self.cutoff)
+            steps = np.minimum(steps, ENVELOPE_STEPS).astype(int)
+            kept = (
+                self._envelopes[self.kinds[atoms, None], steps] @ importance[::stride] * stride > 1
+            )
+            atoms, cells, vectors, sites = atoms[kept], cells[kept], vectors[kept], sites[kept]
+        r2 = sites @ points
         closest = r2.min(axis=1, initial=np.inf)
+        coordinates = np.ascontiguousarray(vectors.T, precision)
         # A few atoms at a time, so that the temporaries stay in cache.
         step = max(1, 40_000 // max(1, len(offsets)))
         groups = []
@@ -129,7 +161,7 @@ class BasisSpace:
                 slice(start, start + species.size * len(group)),
                 (species.size, len(group)),
             )
-            x, y, z = points[:3, None] - vectors[group].T.astype(precision)[:, :, None]
+            x, y, z = points[:3, None] - coordinates.take(group, axis=1)[:, :, None]
             species.evaluate(x, y, z, abs(r2[group]), values[rows].reshape(*shape, -1))
             index[rows].reshape(shape)[:] = self.starts[atoms[group]] + np.c_[: species.size]
             site[rows].reshape(shape)[:] = group

@@ -116,7 +116,7 @@ class Checkpoints:
 
     def _newest(self, log: Log) -> Path | None:
         """A label is written before its file, so a label alone is a write that was cut short."""
-        damaged = []
+        damaged: list[Path] = []
         for path in map(self._path, self._numbers()):
             if (label := read_label(path, FORMAT)) is not None and intact(path, label):
                 if damaged:

@@ -136,7 +136,7 @@ def _ours(name: str) -> bool:
 
 def _differences(earlier: dict[str, Any], now: dict[str, Any]) -> str:
     names = [name for name in now if earlier.get(name) != now[name]]
-    if "input" in names and not {"spin", "bands"} & set(names):
+    if "input" in names:
         return "its input has other content"
-    changes = (f"{flag(n)} was {earlier.get(n)} and is now {now[n]}" for n in names if n != "input")
+    changes = (f"{flag(n)} was {earlier.get(n)} and is now {now[n]}" for n in names)
     return "; ".join(changes)

@@ -72,7 +72,8 @@ def live(expected):
     )
     atoms.get_potential_energy()
     assert atoms.calc.world.size == 2
-    assert abs(pmwf_mpi.localize(atoms.calc).channels[0].value / float(expected) - 1) < 1e-5
+    value = pmwf_mpi.localize(atoms.calc).channels[0].value
+    assert abs(value / float(expected) - 1) < 1e-5, (value, expected)
 
 
 def failing(path):

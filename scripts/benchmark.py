@@ -1,0 +1,196 @@
+"""The benchmarks of docs/performance.md. Run them on a quiet machine.
+
+python scripts/benchmark.py FOLDER [CASE...]
+
+Inputs are made in FOLDER, or reused. Figures are printed, and kept in FOLDER/benchmark.json.
+T is one 2000 × 2000 float64 matrix product on one thread, timed before and after each run.
+"""
+
+import json
+import re
+import shutil
+import sys
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from launch import localize, pmwf, python
+from systems import ensure
+from threadpoolctl import threadpool_limits
+from tile import tile
+
+HERE = Path(__file__).parent
+Record = dict[str, Any]
+
+
+def unit() -> float:
+    a, times = np.random.default_rng(0).random((2000, 2000)), []
+    with threadpool_limits(1):
+        for _ in range(5):
+            began = time.perf_counter()
+            a @ a
+            times.append(time.perf_counter() - began)
+    return float(np.median(times))
+
+
+def run(path: Path, *options: Any, ranks: int = 0) -> Record:
+    """One whole process, from start to exit."""
+    folder = Path(tempfile.mkdtemp(dir=path.parent))
+    before, began = unit(), time.perf_counter()
+    found = localize(path, folder, *options, ranks=ranks, timeout=7200)
+    seconds = time.perf_counter() - began
+    disk = sum(file.stat().st_size for file in folder.rglob("*.*"))
+    shutil.rmtree(folder)
+    return {
+        "seconds": round(seconds, 2),
+        "in T": round(2 * seconds / (before + unit()), 1),
+        "value": sum(channel["value"] for channel in found["channels"]),
+        "spread": sum(sum(channel["spreads"]) for channel in found["channels"]),
+        "iterations": [channel["iterations"] for channel in found["channels"]],
+        "stages": {stage: round(spent, 1) for stage, spent in found["seconds"].items()},
+        "busiest": {name: max(counts) for name, counts in found["work"].items()},
+        "all_flops": sum(found["work"]["flops"]),
+        "disk": disk,
+    }
+
+
+def predicted(path: Path, ranks: int, *options: Any) -> Record:
+    text = pmwf("info", path, "--ranks", ranks, *options).stdout
+    sizes = re.findall(r"^(memory|disk) +([\d.]+)([KMG])", text, re.MULTILINE)
+    return {name: int(float(n) * 1024 ** " KMG".index(prefix)) for name, n, prefix in sizes}
+
+
+def peer(name: str, path: Path) -> Record:
+    began = time.perf_counter()
+    done = python(HERE / "peers.py", name, path, timeout=7200, check=True)
+    return json.loads(done.stdout.splitlines()[-1]) | {"process": time.perf_counter() - began}
+
+
+def si1000(data: Path) -> Record:
+    path = ensure(data, "si1000")
+    one = run(path)
+    return {
+        "one rank": one | {"predicted": predicted(path, 1)},
+        "two ranks": run(path, ranks=2) | {"predicted": predicted(path, 2)},
+        "quarter memory": run(path, "--memory", "38M"),
+    }
+
+
+def accuracy(data: Path) -> Record:
+    return run(ensure(data, "si1000"), "--accuracy", 1e-5, ranks=2)
+
+
+def checkpoint(data: Path) -> Record:
+    """The cost of one checkpoint follows from a run that saves at every chance."""
+    path = ensure(data, "si1000")
+    return {"default": run(path), "every step": run(path, "--checkpoint-every", 0)}
+
+
+def sizes(data: Path) -> Record:
+    names = {64: "si64_sz", 216: "si216", 512: "si512", 1000: "si1000"}
+    return {str(atoms): run(ensure(data, name)) for atoms, name in names.items()}
+
+
+def gpaw(data: Path) -> Record:
+    path = ensure(data, "si64")
+    ours = run(path, "--objective", "pm-resta", "--weight", "wigner-seitz")
+    return {"ours": ours, "gpaw": peer("gpaw", path)}
+
+
+def pyscf(data: Path) -> Record:
+    return {
+        atoms: peer("pyscf", ensure(data, name))
+        for atoms, name in (("64", "si64_sz"), ("216", "si216"))
+    }
+
+
+def kpoints(data: Path) -> Record:
+    return {
+        str(n): peer("pyscf" if n == 8 else "ours", ensure(data, f"si2_pw{n}")) for n in (4, 6, 8)
+    }
+
+
+def plane_waves(data: Path) -> Record:
+    path, budget = ensure(data, "si216_pw"), ("--memory", "100M")
+    return {
+        "one rank": run(path) | {"predicted": predicted(path, 1)},
+        "two ranks": run(path, ranks=2),
+        "budget": run(path, *budget) | {"predicted": predicted(path, 1, *budget)},
+    }
+
+
+def hard(data: Path) -> Record:
+    return {name: run(ensure(data, name)) for name in ("mgo64", "water64", "vacancy", "nio")}
+
+
+def counts(data: Path) -> Record:
+    path = ensure(data, "si1000")
+    return {str(n): run(path, ranks=n) | {"predicted": predicted(path, n)} for n in (1, 4, 16, 32)}
+
+
+def si4096(data: Path) -> Record:
+    small, large = ensure(data, "si8_k8"), data / "si4096.gpw"
+    if not large.exists():
+        tile(small, large)
+    return {
+        "cell": run(small, "--accuracy", 1e-6),
+        "tiled": run(large, ranks=2) | {"predicted": predicted(large, 2)},
+    }
+
+
+def plot(data: Path) -> Record:
+    from matplotlib.figure import Figure
+
+    known = json.loads((data / "benchmark.json").read_text())
+    lines = {
+        "pmwf, whole process": {n: r["seconds"] for n, r in known["sizes"].items() if n != "T"},
+        "GPAW, whole process": {"64": known["gpaw"]["gpaw"]["process"]},
+    }
+    rows = {n: r for n, r in known["pyscf"].items() if n != "T"}
+    lines["PySCF, optimizer alone"] = {
+        n: min(r[a]["seconds"] for a in ("ciah", "bfgs")) for n, r in rows.items()
+    }
+    lines["pmwf, optimizer alone"] = {
+        n: r["stages"]["optimize"] for n, r in known["sizes"].items() if n not in ("T", *rows)
+    }
+    lines["pmwf, optimizer alone"] |= {n: r["ours"]["seconds"] for n, r in rows.items()}
+    figure = Figure(figsize=(6, 4), layout="tight")
+    axes = figure.subplots()
+    for label, points in lines.items():
+        pairs = sorted((int(atoms), seconds) for atoms, seconds in points.items())
+        axes.loglog(*zip(*pairs, strict=True), "o--" if "alone" in label else "s-", label=label)
+    axes.set(xlabel="silicon atoms", ylabel="seconds on one core")
+    axes.set_xticks([64, 216, 512, 1000], ["64", "216", "512", "1000"])
+    axes.set_xticks([], minor=True)
+    axes.legend()
+    figure.savefig(HERE.parent / "docs/scaling.png", dpi=100)
+    return {}
+
+
+CASES = (
+    si1000,
+    accuracy,
+    checkpoint,
+    sizes,
+    gpaw,
+    pyscf,
+    kpoints,
+    plane_waves,
+    hard,
+    counts,
+    si4096,
+    plot,
+)
+
+if __name__ == "__main__":
+    folder, by_name = Path(sys.argv[1]), {case.__name__: case for case in CASES}
+    for chosen in sys.argv[2:] or by_name:
+        figures = {"T": unit()} | by_name[chosen](folder)
+        print(
+            chosen, *(f"  {key}: {value}" for key, value in figures.items()), sep="\n", flush=True
+        )
+        kept = folder / "benchmark.json"
+        earlier = json.loads(kept.read_text()) if kept.exists() else {}
+        kept.write_text(json.dumps(earlier | {chosen: figures}, indent=1))

@@ -1,0 +1,114 @@
+"""Other Pipek-Mezey codes on our problems, for the benchmark. Needs `pip install pyscf`.
+
+python scripts/peers.py gpaw FILE      whole run of GPAW's PipekMezey; prints its value
+python scripts/peers.py pyscf FILE     our optimizer and PySCF's on the same charges and start
+python scripts/peers.py ours FILE      our optimizer alone
+"""
+
+import json
+import sys
+import tempfile
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+
+def gpaw_value(path: str) -> float:
+    from gpaw import GPAW
+    from gpaw.wannier.pipekmezey.pipek_mezey_wannier import PipekMezey
+
+    calc = GPAW(path, txt=None, legacy_gpaw=True)
+    calc.initialize_positions()
+    localizer = PipekMezey(calc=calc, method="W", seed=0)
+    localizer.localize()
+    return float(localizer.get_function_value())
+
+
+def our_optimizer(path: str, folder: Path) -> tuple[dict[str, Any], list[Any], Any, Any]:
+    """Our best time of three, the factors √C_0 B of each atom, the start, and the orbitals."""
+    from pmwf_mpi.charges.amplitudes import Amplitudes
+    from pmwf_mpi.charges.build import build_blocks
+    from pmwf_mpi.charges.clusters import Clusters
+    from pmwf_mpi.charges.store import BlockStore
+    from pmwf_mpi.charges.weights import Weights
+    from pmwf_mpi.objectives.pipek_mezey import PipekMezey, screening_threshold
+    from pmwf_mpi.optimize.lbfgs import Ascent, State
+    from pmwf_mpi.options import parse_options
+    from pmwf_mpi.parallel.comm import Comm
+    from pmwf_mpi.parallel.node import NodeShare
+    from pmwf_mpi.plan import make_plan
+    from pmwf_mpi.problem import LARGE
+    from pmwf_mpi.readers import open_input
+    from pmwf_mpi.start import first_state
+
+    # The default accuracy of large cells; a tighter one would slow PySCF more than us.
+    options = parse_options({"accuracy": 1e-3})
+    plan = make_plan(open_input(Path(path)), options, Comm(), NodeShare(1, 2**36))
+    problem, bands, orbitals = plan.problem, plan.sets[0], plan.problem.orbitals
+    options = problem.options
+    store = BlockStore(folder, "0" * 12, 0, problem.grid)
+    weights = Weights(orbitals, options, problem.own_atoms, Comm())
+    build_blocks(problem, bands, weights, store, lambda fraction: None)
+    store.commit()
+    dtype = orbitals.dtype(problem.precision)
+    clusters = Clusters(store, problem.home_positions, len(bands), dtype, 2**36)
+    start, seconds = first_state(problem, bands, clusters, None), []
+    for _ in range(3):
+        screen = screening_threshold(2, options.tolerance) if len(bands) >= LARGE else None
+        amplitudes = Amplitudes(clusters, problem.grid, len(orbitals.atoms), screen)
+        began = time.perf_counter()
+        objective = PipekMezey(amplitudes, 2.0, len(bands))
+        ascent = Ascent(objective, problem.grid, State(start.u, start.real), lambda line: None)
+        assert ascent.run(options.tolerance, 500, False, lambda: None) == "converged"
+        seconds.append(time.perf_counter() - began)
+    factors = [
+        np.sqrt(abs(frame.metric))[:, None] * factor[:, rows]
+        for cluster, factor in clusters
+        for frame, rows in zip(cluster.frames, cluster.rows, strict=True)
+    ]
+    ours = {"seconds": min(seconds), "value": ascent.point.value}
+    return ours, factors, replace(start, u=start.u + np.float64(0)), orbitals
+
+
+def pyscf_optimizer(factors: list[Any], u: Any, orbitals: Any, algorithm: str) -> dict[str, Any]:
+    """PySCF gets our factors as its projectors, and keeps its own convergence criteria."""
+    from pyscf import lo
+    from pyscf.pbc import gto
+    from pyscf.pbc.lo.kpipek import KPM
+
+    mesh = orbitals.mesh
+    atoms = [("He", position) for position in orbitals.atoms.positions]
+    cell = gto.M(atom=atoms, a=orbitals.cell, basis="sto-3g", verbose=0)
+    left, _, right = np.linalg.svd(u)  # the start, unitary in double precision
+    w = np.ascontiguousarray((left @ right).swapaxes(1, 2))
+    stops = np.cumsum([factor.shape[1] for factor in factors] * len(mesh))
+    offsets = [(0, 0, a, b) for a, b in zip([0, *stops], stops, strict=False)]
+    projectors = np.concatenate(factors, axis=1).conj().swapaxes(1, 2)
+    if len(mesh) == 1:
+        localizer, projectors, w = lo.PM(cell, w[0]), projectors[0].copy(), w[0]
+    else:
+        localizer = KPM(cell, w, cell.get_abs_kpts(mesh.kpoints))
+        phases = np.exp(-2j * np.pi * mesh.kpoints @ mesh.cells.T) / len(mesh)
+        projectors = np.ascontiguousarray(projectors[:, :, None] * phases[:, None, :, None])
+    localizer.get_proj_data = lambda *_, **__: (projectors, offsets)
+    localizer.algorithm = algorithm
+    began = time.perf_counter()
+    localizer.kernel(w)
+    seconds = time.perf_counter() - began
+    localizer._proj_data = (projectors, offsets)
+    return {"seconds": seconds, "value": float(localizer.cost_function())}
+
+
+if __name__ == "__main__":
+    peer, source = sys.argv[1:]
+    if peer == "gpaw":
+        print(json.dumps({"value": gpaw_value(source)}))
+    else:
+        with tempfile.TemporaryDirectory() as scratch:
+            record, rows, first, read = our_optimizer(source, Path(scratch))
+        names = ("ciah", "bfgs") if peer == "pyscf" else ()
+        theirs = {name: pyscf_optimizer(rows, first.u, read, name) for name in names}
+        print(json.dumps({"ours": record} | theirs))
