@@ -7,14 +7,33 @@ from .errors import InputError, PmwfError
 from .version import __version__
 
 if TYPE_CHECKING:
+    from .analysis.overlap import compare
+    from .readers.supplied import grid_orbitals
     from .result import Channel, Result
     from .run import localize
     from .storage.results import load
 
-__all__ = ["Channel", "InputError", "PmwfError", "Result", "__version__", "load", "localize"]
+__all__ = [
+    "Channel",
+    "InputError",
+    "PmwfError",
+    "Result",
+    "__version__",
+    "compare",
+    "grid_orbitals",
+    "load",
+    "localize",
+]
 
 # Imported on first use, so that the command can catch signals before the slow imports.
-_MODULES = {"Channel": "result", "Result": "result", "load": "storage.results", "localize": "run"}
+_MODULES = {
+    "Channel": "result",
+    "Result": "result",
+    "compare": "analysis.overlap",
+    "grid_orbitals": "readers.supplied",
+    "load": "storage.results",
+    "localize": "run",
+}
 
 
 def __getattr__(name: str) -> Any:

@@ -1,5 +1,6 @@
 """The opening and the closing tables of the log."""
 
+from .analysis.table import COLUMNS, table_rows
 from .log import Log, size_text
 from .plan import Plan
 from .readers.audit import count_electrons
@@ -62,22 +63,9 @@ def _log_channel(log: Log, result: Result, channel: Channel) -> None:
     if not channel.orbitals:
         return
     if channel.orbitals <= LONGEST_TABLE:
-        log(f"{'orbital':>7} {'x':>8} {'y':>8} {'z':>8} {'spread':>7}  main atoms")
-        for n, (x, y, z) in enumerate(channel.centres):
-            place = f"{n:7} {x:8.3f} {y:8.3f} {z:8.3f} {channel.spreads[n]:7.3f}"
-            log(f"{place}  {main_atoms(result, channel, n)}")
+        for row in [COLUMNS, *table_rows(result, channel, 3)]:
+            log(f"{row[1]:>7} {row[2]:<16}{''.join(f'{cell:>8}' for cell in row[3:-1])}  {row[-1]}")
+    log.item("kinds", ", ".join(f"{count} {kind}" for kind, count in channel.kinds.items()))
     spreads = channel.spreads
     log.item("spread", f"{spreads.sum():.4f} in all, {spreads.min():.4f} to {spreads.max():.4f}")
     log.item("values", ", ".join(f"{name} {value:.6f}" for name, value in channel.values.items()))
-
-
-def main_atoms(result: Result, channel: Channel, n: int) -> str:
-    """For example "C0 0.46, C3[1 0 0] 0.45": the atoms with at least 5 % of orbital n."""
-    parts: list[str] = []
-    for atom, image, share in zip(
-        channel.main_atoms[n], channel.images[n], channel.shares[n], strict=True
-    ):
-        if atom >= 0 and (share >= 0.05 or not parts):
-            cell = f"[{' '.join(map(str, image))}]" if image.any() else ""
-            parts.append(f"{result.atoms.symbols[atom]}{atom}{cell} {share:.2f}")
-    return ", ".join(parts)

@@ -40,14 +40,24 @@ def _one_of(*choices: Any) -> Callable[[Any], Any]:
     return lambda value: {str(choice): choice for choice in choices}[str(value).lower()]
 
 
-def _gamma(value: Any) -> dict[str, float]:
-    """Widths by element; the key "*" stands for the other elements."""
+def _by_element(value: Any, low: float, high: float) -> dict[str, float]:
+    """Numbers by element; the key "*" stands for the other elements."""
     if not isinstance(value, Mapping):
         pairs = [item.rpartition("=") for item in str(value).split(",")]
-        value = {key.strip().capitalize() or "*": width for key, _, width in pairs}
+        value = {key.strip().capitalize() or "*": number for key, _, number in pairs}
     if not all(key == "*" or key in atomic_numbers for key in value):
         raise ValueError
-    return {"*": DEFAULT_GAMMA} | {key: _number(0.01, 10)(width) for key, width in value.items()}
+    return {key: _number(low, high)(number) for key, number in value.items()}
+
+
+def _gamma(value: Any) -> dict[str, float]:
+    return {"*": DEFAULT_GAMMA} | _by_element(value, 0.01, 10)
+
+
+def _valence(value: Any) -> dict[str, float]:
+    if "*" in (charges := _by_element(value, 0, 120)):
+        raise ValueError
+    return charges
 
 
 def _bands(value: Any) -> slice:
@@ -140,6 +150,10 @@ class Options:
         None, _number(1e-12, 0.1, True), "from 1e-12 to 0.1", "smallest eigenvalue kept in a block"
     )
     stability: bool = _option(False, bool, "", "test the lowest Hessian mode at the end")
+    structure: Path | None = _option(None, Path, "a POSCAR file", "the atoms of a WAVECAR")
+    valence: dict[str, float] | None = _option(
+        None, _valence, "e.g. Si=4,O=6", "ionic charges, if the input lacks them"
+    )
     grid: tuple[int, int] | None = _option(None, _grid, "KxA, e.g. 2x4", "k-groups x atom-groups")
     memory: int | None = _option(None, _bytes, "a size such as 2G", "each rank's block budget")
     scratch: Path | None = _option(None, Path, "a folder", "where blocks go")

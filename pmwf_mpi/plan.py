@@ -14,8 +14,8 @@ from .parallel.failures import together
 from .parallel.grid import ProcessGrid
 from .parallel.node import NodeShare
 from .problem import Problem, grid_shape, work_precision
-from .readers.audit import audit, check_header
-from .readers.bands import BandSet, band_warnings, choose_bands, occupied_bands
+from .readers.audit import checked
+from .readers.bands import BandSet, band_warnings, choose_bands
 from .readers.orbitals import Orbitals
 from .start import earlier_channel
 from .storage.results import load
@@ -40,7 +40,6 @@ def complete_options(orbitals: Orbitals, sets: list[BandSet], options: Options) 
 
 
 def make_plan(orbitals: Orbitals, options: Options, world: Comm, node: NodeShare) -> Plan:
-    check_header(orbitals)
     if isinstance(options.guess, Path):
         options = replace(options, guess=together(world, lambda: load(options.guess)))
     sets = choose_bands(orbitals, options.spin, options.bands)
@@ -48,11 +47,7 @@ def make_plan(orbitals: Orbitals, options: Options, world: Comm, node: NodeShare
     budget = choose_budget(orbitals, sets, options, world.size, node.memory)
     grid = ProcessGrid(world, grid_shape(orbitals, options, world.size), orbitals.mesh)
 
-    # The charges need the occupied bands of every spin, whichever are localized.
-    ends = {bands.spin: bands.stop for bands in sets}
-    stops = (max(ends.get(s, 0), occupied_bands(orbitals, s).stop) for s in range(orbitals.spins))
-    read = [BandSet(spin, 0, stop) for spin, stop in enumerate(stops)]
-    fingerprint = audit(orbitals, read, grid)
+    orbitals, fingerprint = checked(orbitals, sets, grid)
     precision = work_precision(options, max(map(len, sets)))
     problem = Problem(orbitals, options, grid, precision, budget, fingerprint)
 
@@ -65,10 +60,14 @@ def make_plan(orbitals: Orbitals, options: Options, world: Comm, node: NodeShare
 
 def _identity(problem: Problem, sets: list[BandSet]) -> dict[str, Any]:
     options, symbols = problem.options, sorted(set(problem.orbitals.atoms.symbols))
+    atoms, valence = problem.orbitals.atoms, problem.orbitals.valence
     names = ("objective", "weight", "cutoff", "exponent", "accuracy", "seed")
     return {name: getattr(options, name) for name in names} | {
         "input": problem.fingerprint,
         "gamma": ",".join(f"{symbol}={options.width(symbol)}" for symbol in symbols),
+        "valence": ",".join(
+            f"{s}={v:g}" for s, v in sorted(set(zip(atoms.symbols, valence, strict=True)))
+        ),
         "spin": " and ".join(str(bands.spin) for bands in sets),
         "bands": " and ".join(f"{bands.start}:{bands.stop}" for bands in sets),
         "guess": options.guess if isinstance(options.guess, str) else "an earlier result",

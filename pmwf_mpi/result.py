@@ -1,5 +1,6 @@
 """What a localization gives. Lengths are in Å and energies in eV."""
 
+from collections import Counter
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -8,6 +9,7 @@ from ase import Atoms
 
 from .arrays import Array
 from .crystal.mesh import Mesh
+from .errors import InputError
 
 
 def _empty() -> Any:
@@ -38,6 +40,9 @@ class Channel:
     eigenvalues: Array = _empty()
     centres: Array = _empty()
     spreads: Array = _empty()
+    energies: Array = _empty()
+    pi_fractions: Array = _empty()
+    labels: list[str] = field(default_factory=list, repr=False)
     main_atoms: Array = _empty()
     images: Array = _empty()
     shares: Array = _empty()
@@ -50,6 +55,11 @@ class Channel:
     def orbitals(self) -> int:
         return len(self.spreads)
 
+    @property
+    def kinds(self) -> dict[str, int]:
+        """How many orbitals have each of the `labels`."""
+        return dict(sorted(Counter(self.labels).items()))
+
     def summary(self) -> dict[str, Any]:
         names = ("spin", "orbitals", "objective", "value", "values", "iterations", "resumed_from")
         return {name: getattr(self, name) for name in names} | {
@@ -60,6 +70,7 @@ class Channel:
             "real": self.real,
             "centres": self.centres.tolist(),
             "spreads": self.spreads.tolist(),
+            "kinds": self.kinds,
         }
 
 
@@ -83,6 +94,13 @@ class Result:
     def kpoints(self) -> Array:
         """Reduced coordinates, in the order of W's first axis."""
         return self._mesh.kpoints
+
+    def channel(self, spin: int | None = None) -> Channel:
+        """The channel of one spin; by default the first."""
+        for channel in self.channels:
+            if spin in (None, channel.spin):
+                return channel
+        raise InputError(f"this result has no spin {spin}. Leave the spin out.")
 
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""

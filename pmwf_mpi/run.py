@@ -1,7 +1,6 @@
 """The whole run: read, plan, build, guess, optimize, analyse, save."""
 
 import os
-import sys
 import tempfile
 from contextlib import ExitStack, suppress
 from dataclasses import asdict
@@ -9,18 +8,19 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from threadpoolctl import threadpool_limits
 
 from .analysis.populations import atomic_charges
+from .analysis.table import save_table
 from .arrays import work
 from .charges.store import remove_blocks
 from .errors import InputError
 from .feedback import log_result, log_settings
 from .log import Log
 from .options import Options, parse_options
-from .parallel.comm import Comm, connect
-from .parallel.failures import all_or_none, on_root, together
-from .parallel.node import node_share, peak_memory
+from .parallel.comm import Comm
+from .parallel.failures import on_root, together
+from .parallel.node import peak_memory
+from .parallel.session import session
 from .plan import Plan, make_plan
 from .readers import open_input
 from .readers.live import open_calculator
@@ -51,14 +51,10 @@ def localize(
     """
     with ExitStack() as stack:
         requests = stack.enter_context(listening(active=output is not None))
-        world = connect(comm)
-        stack.callback(world.free)
-        stack.enter_context(all_or_none(world))
-        parsed, node = parse_options(options), node_share(world)
+        world, node, log = stack.enter_context(session(comm, verbose))
+        parsed = parse_options(options)
         if output is None and parsed.time_limit is not None:
             raise InputError("time_limit needs an output folder for the checkpoint.")
-        stack.enter_context(threadpool_limits(node.threads))
-        log = Log(sys.stdout if verbose and world.root else None)
         with log.stage("read"):
             plan = make_plan(_open(source, parsed, world, stack), parsed, world, node)
         stack.callback(plan.problem.grid.free)
@@ -80,7 +76,7 @@ def _open(source: Any, options: Options, world: Comm, stack: ExitStack) -> Orbit
     if isinstance(source, Orbitals):
         return source
     if isinstance(source, str | os.PathLike):
-        return together(world, lambda: open_input(Path(source)))
+        return together(world, lambda: open_input(Path(source), options.structure, options.valence))
     return stack.enter_context(open_calculator(source, world))
 
 
@@ -174,6 +170,7 @@ def _solve(plan: Plan, solver: Solver) -> Result:
 def _save(folder: Folder, result: Result) -> None:
     if result.status != "stopped":
         save_result(folder.path, result)
+        save_table(folder.path / "bonds.csv", result)
     save_summary(folder.path, result)
     if result.status == "converged":
         folder.remove_checkpoints()

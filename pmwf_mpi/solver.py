@@ -44,10 +44,7 @@ class Solver:
 
     @cached_property
     def weights(self) -> Weights:
-        problem = self.problem
-        return Weights(
-            problem.orbitals, problem.options, problem.own_atoms, problem.grid.along_atoms
-        )
+        return Weights(self.problem)
 
     def is_done(self, channel: Channel) -> bool:
         options = self.problem.options

@@ -70,10 +70,12 @@ def peer(name: str, path: Path) -> Record:
 
 def si1000(data: Path) -> Record:
     path = ensure(data, "si1000")
-    one = run(path)
+    pairs = [(run(path), run(path, ranks=2)) for _ in range(3)]
+    one, two = (min(runs, key=lambda r: r["seconds"]) for runs in zip(*pairs, strict=True))
     return {
+        "all runs": [[(r["seconds"], r["in T"]) for r in pair] for pair in pairs],
         "one rank": one | {"predicted": predicted(path, 1)},
-        "two ranks": run(path, ranks=2) | {"predicted": predicted(path, 2)},
+        "two ranks": two | {"predicted": predicted(path, 2)},
         "quarter memory": run(path, "--memory", "38M"),
     }
 
@@ -95,7 +97,8 @@ def sizes(data: Path) -> Record:
 
 def gpaw(data: Path) -> Record:
     path = ensure(data, "si64")
-    ours = run(path, "--objective", "pm-resta", "--weight", "wigner-seitz")
+    options = ("--objective", "pm-resta", "--weight", "wigner-seitz")
+    ours = min((run(path, *options) for _ in range(3)), key=lambda r: r["seconds"])
     return {"ours": ours, "gpaw": peer("gpaw", path)}
 
 

@@ -7,3 +7,4 @@ export PATH="$PWD/.venv/bin:$PATH"
 echo "Running GPAW."
 OMP_NUM_THREADS=1 python scripts/systems.py demo chain
 timeout 600 mpirun -n 2 pmwf localize demo/chain.gpw -o demo/chain --overwrite
+pmwf report demo/chain

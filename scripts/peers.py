@@ -29,32 +29,17 @@ def gpaw_value(path: str) -> float:
 
 def our_optimizer(path: str, folder: Path) -> tuple[dict[str, Any], list[Any], Any, Any]:
     """Our best time of three, the factors √C_0 B of each atom, the start, and the orbitals."""
+    from stages import built, planned
+
     from pmwf_mpi.charges.amplitudes import Amplitudes
-    from pmwf_mpi.charges.build import build_blocks
-    from pmwf_mpi.charges.clusters import Clusters
-    from pmwf_mpi.charges.store import BlockStore
-    from pmwf_mpi.charges.weights import Weights
     from pmwf_mpi.objectives.pipek_mezey import PipekMezey, screening_threshold
     from pmwf_mpi.optimize.lbfgs import Ascent, State
-    from pmwf_mpi.options import parse_options
-    from pmwf_mpi.parallel.comm import Comm
-    from pmwf_mpi.parallel.node import NodeShare
-    from pmwf_mpi.plan import make_plan
     from pmwf_mpi.problem import LARGE
-    from pmwf_mpi.readers import open_input
     from pmwf_mpi.start import first_state
 
     # The default accuracy of large cells; a tighter one would slow PySCF more than us.
-    options = parse_options({"accuracy": 1e-3})
-    plan = make_plan(open_input(Path(path)), options, Comm(), NodeShare(1, 2**36))
-    problem, bands, orbitals = plan.problem, plan.sets[0], plan.problem.orbitals
-    options = problem.options
-    store = BlockStore(folder, "0" * 12, 0, problem.grid)
-    weights = Weights(orbitals, options, problem.own_atoms, Comm())
-    build_blocks(problem, bands, weights, store, lambda fraction: None)
-    store.commit()
-    dtype = orbitals.dtype(problem.precision)
-    clusters = Clusters(store, problem.home_positions, len(bands), dtype, 2**36)
+    problem, bands = planned(Path(path), accuracy=1e-3)
+    orbitals, options, clusters = problem.orbitals, problem.options, built(problem, bands, folder)
     start, seconds = first_state(problem, bands, clusters, None), []
     for _ in range(3):
         screen = screening_threshold(2, options.tolerance) if len(bands) >= LARGE else None

@@ -1,8 +1,8 @@
 import numpy as np
 import pytest
 from dense import Dense
-from parts import plane_waves_changed
 from reference import REFERENCE
+from rewritten import plane_waves_changed
 
 import pmwf_mpi
 from pmwf_mpi.crystal.lattice import selling_stencil

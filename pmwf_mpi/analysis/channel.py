@@ -11,6 +11,7 @@ from ..objectives.boys import Boys
 from ..problem import Problem
 from ..readers.bands import BandSet
 from ..result import Channel
+from .bonds import classify, pi_fractions
 from .moments import measure
 from .survey import Survey, standardize, survey
 
@@ -66,6 +67,11 @@ def analyse(
     channel.shares, channel._shapes = found.shares, found.shapes
     channel.W = np.ascontiguousarray(grid.along_k.join(u).swapaxes(1, 2))
     channel.eigenvalues = orbitals.eigenvalues[bands.spin, :, bands.slice]
+    channel.energies = np.einsum("kbn,kb->n", squared(channel.W), channel.eigenvalues) / len(
+        grid.mesh
+    )
+    channel.pi_fractions, planar = pi_fractions(orbitals, channel, found.grams)
+    channel.labels = classify(orbitals, channel, planar)
 
 
 def _supercell_steps(problem: Problem, vectors: Array) -> Array:

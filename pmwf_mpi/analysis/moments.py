@@ -56,6 +56,9 @@ def measure(problem: Problem, bands: BandSet, u: Array, boys: Boys | None) -> Mo
         worst = int(abs(moments.norms - 1).argmax())
         if not abs(moments.norms[worst] - 1) < 0.05:
             raise bad_norm(orbitals, f"localized orbital {worst}", moments.norms[worst])
+        if orbitals.space.quadrature is not orbitals.space.grid:
+            # Here the box is arbitrary, and its size would magnify the quadrature's error.
+            moments.z, moments.norms = moments.z / moments.norms[:, None], np.ones(len(moments.z))
         return moments
     measuring = boys or Boys(orbitals, problem.grid, position_matrices(problem, bands))
     z = measuring.diagonal(u)
@@ -127,7 +130,7 @@ def _in_basis(problem: Problem, bands: BandSet, space: BasisSpace, u: Array) -> 
     tiles = OwnTiles(problem, space)
     table = np.ascontiguousarray(table[:, : len(functions)].swapaxes(0, 1))
     table = grid.along_atoms.fetch_rows(functions, table, tiles.functions)
-    thinned = space.quadrature is space.grid and len(bands) >= LARGE
+    thinned = space.quadrature is space.grid and len(bands) >= LARGE / 2
     for tile in tiles.each():
         basis = tile.basis
         rows = np.searchsorted(tiles.functions, basis.index)
@@ -142,14 +145,16 @@ def _in_basis(problem: Problem, bands: BandSet, space: BasisSpace, u: Array) -> 
             c = c.reshape(len(rows), -1)
         estimate = np.einsum("mp,mp->m", basis.values, basis.values) @ squared(c)
         if not thinned:
-            columns = np.flatnonzero(estimate > NEGLIGIBLE)
-            charges = squared(product(basis.values.T, c.take(columns, axis=1)))
-            density.points[tile.points] = add(tile.positions, charges, columns)
+            found = np.flatnonzero(estimate > NEGLIGIBLE)
+            charges = squared(product(basis.values.T, c.take(found, axis=1)))
+            density.points[tile.points] = add(tile.positions, charges, found)
             continue
         sample = np.flatnonzero(space.grid.sublattice(tile.points))
         near = np.flatnonzero(estimate > NEAR)
         middle = np.flatnonzero((estimate <= NEAR) & (estimate > FAR))
-        for some, columns in ((slice(None), near), (sample, middle), (sample[3::THINNING], None)):
+        tiers: list[tuple[Array | slice, Array | None]]
+        tiers = [(slice(None), near), (sample, middle), (sample[3::THINNING], None)]
+        for some, columns in tiers:
             values = basis.values[:, some].T
             # Most orbitals are far, so it is quicker to do all and to drop the others afterwards.
             charges = squared(product(values, c if columns is None else c.take(columns, axis=1)))

@@ -55,7 +55,8 @@ def orthonormalizer(sketch: Array, along_k: Comm) -> Array:
     """T such that sketch·T is an orthonormal basis of the sketch's range, without the noise."""
     transform = np.empty(0)
     if along_k.root:
-        gram = product(sketch.T, sketch).astype(float) + 1e-30 * np.eye(sketch.shape[1])
+        wide = sketch.astype(float, copy=False)  # single-precision sums would show in the value
+        gram = product(wide.T, wide) + 1e-30 * np.eye(sketch.shape[1])
         noise = 4 * np.finfo(sketch.dtype).eps * gram.diagonal().max()
         triangle, order, rank, _ = lapack.dpstrf(gram, tol=noise)
         transform = np.zeros((len(gram), rank))

@@ -141,7 +141,7 @@ class BasisSampler(Sampler):
         self._values, self._paw = local.values, self.paw_root(atom)
         self._root = np.sqrt(measure).astype(self.precision)[:, None]
         rows = np.r_[local.index, self.paw_rows(np.array([atom]), self.space.starts[-1])]
-        rows = np.searchsorted(self._wanted, rows)
+        rows = np.asarray(np.searchsorted(self._wanted, rows))
         self._d = self._table[rows]
         split = len(local.index)
         if self.grid.mesh.kpoints.any():

@@ -8,7 +8,7 @@ from ase.units import Bohr
 from ..arrays import Array
 from ..crystal.quadrature import THINNING, UniformGrid
 from ..options import Options
-from ..parallel.comm import Comm
+from ..problem import Problem
 from ..readers.orbitals import Orbitals
 
 TIE = 1e-7  # Å²; Wigner-Seitz distances this close count as equal
@@ -31,11 +31,11 @@ class Weights:
     exp(-r² / 2γ), in bohr. `wigner-seitz`: n = 1 for the nearest atoms, and 0 for the others.
     A term far below the largest at its point is dropped from the sum too, so Σ_A w_A stays 1.
 
-    `atoms` are this rank's; together, the ranks of `comm` must have all that reach the points
-    of interest.
     """
 
-    def __init__(self, orbitals: Orbitals, options: Options, atoms: Array, comm: Comm) -> None:
+    def __init__(self, problem: Problem) -> None:
+        orbitals, options = problem.orbitals, problem.options
+        atoms, comm = problem.own_atoms, problem.grid.along_atoms
         self.quadrature, self.positions = orbitals.space.quadrature, orbitals.atoms.positions
         self.cutoff = options.cutoff
         self._sharp = options.weight == "wigner-seitz"

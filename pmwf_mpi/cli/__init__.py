@@ -15,6 +15,9 @@ from ..version import __version__
 COMMANDS = {
     "localize": "localize the orbitals of a calculation, or continue the run in a folder",
     "info": "describe an input and what it needs, or a result",
+    "export": "write orbitals as cube or XSF files, or as Wannier90 files",
+    "report": "write DIR/report.html, with pictures of the orbitals",
+    "compare": "match the orbitals of two results",
 }
 
 
@@ -42,6 +45,16 @@ def _launched_as_first() -> bool:
     return next((os.environ[name] for name in names if name in os.environ), "0") == "0"
 
 
+def _run(parsed: argparse.Namespace) -> int:
+    if parsed.command == "localize":  # it sets up its ranks as the Python function does
+        return parsed.run(parsed)
+    from ..parallel.session import session
+
+    with session(None, verbose=True) as (world, _, log):
+        parsed.run(parsed, world, log)
+    return 0
+
+
 def main(arguments: list[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else arguments
     if arguments[:1] == ["localize"]:
@@ -53,7 +66,7 @@ def main(arguments: list[str] | None = None) -> int:
     try:
         with contextlib.redirect_stdout(sys.stdout if speaks else io.StringIO()):
             parsed = _parser(arguments).parse_args(arguments)
-        status = parsed.run(parsed)
+        status = _run(parsed)
     except (Exception, KeyboardInterrupt) as error:
         text, status = describe(error)
         if speaks:

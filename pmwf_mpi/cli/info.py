@@ -1,7 +1,6 @@
 """pmwf info INPUT|DIR"""
 
 import json
-import sys
 from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
@@ -10,11 +9,10 @@ from ..estimate import estimate
 from ..feedback import log_input, log_result
 from ..log import Log, size_text
 from ..options import parse_options
-from ..parallel.comm import connect
-from ..parallel.failures import all_or_none, on_root
+from ..parallel.comm import Comm
+from ..parallel.failures import on_root
 from ..plan import complete_options
 from ..readers import open_input
-from ..readers.audit import check_header
 from ..readers.bands import band_warnings, choose_bands
 from ..readers.files import parsing
 from ..storage.folder import RUN
@@ -26,19 +24,28 @@ def configure(parser: ArgumentParser) -> None:
     parser.add_argument("path", metavar="INPUT|DIR", type=Path)
     parser.add_argument("-n", "--ranks", type=int, help="plan for this many ranks")
     add_options(
-        parser, ("objective", "gamma", "cutoff", "spin", "bands", "accuracy", "grid", "memory")
+        parser,
+        (
+            "objective",
+            "gamma",
+            "cutoff",
+            "spin",
+            "bands",
+            "accuracy",
+            "grid",
+            "memory",
+            "structure",
+            "valence",
+        ),
     )
 
 
-def run(arguments: Namespace) -> int:
-    world = connect()
-    with all_or_none(world):
-        on_root(world, lambda: _describe(arguments, world.size))
-    return 0
+def run(arguments: Namespace, world: Comm, log: Log) -> None:
+    on_root(world, lambda: _describe(arguments, world.size, log))
 
 
-def _describe(arguments: Namespace, launched: int) -> None:
-    log, path = Log(sys.stdout), arguments.path
+def _describe(arguments: Namespace, launched: int, log: Log) -> None:
+    path = arguments.path
     if (path / RESULT).exists() or path.name == RESULT:
         result = load(path)
         log.item("input", f"{result._about['input']} ({result._about['code']})")
@@ -67,8 +74,7 @@ def _describe_input(log: Log, arguments: Namespace, launched: int) -> None:
         ranks = launched if options.grid is None else options.grid[0] * options.grid[1]
     if ranks < 1:
         raise InputError(f"--ranks cannot be {ranks}. Give 1 or more.")
-    orbitals = open_input(arguments.path)
-    check_header(orbitals)
+    orbitals = open_input(arguments.path, options.structure, options.valence)
     log_input(log, orbitals)
     for text in orbitals.notes:
         log.warn(text)

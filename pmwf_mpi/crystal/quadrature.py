@@ -46,9 +46,15 @@ class Tiles:
 
 
 class UniformGrid(Quadrature):
-    """The points (i/n_0, j/n_1, k/n_2) of a cell, in C order."""
+    """The points (i/n_0, j/n_1, k/n_2) of a cell, in C order.
 
-    def __init__(self, cell: Array, shape: tuple[int, ...], periodic: Array) -> None:
+    Boxes stop at the faces that are not periodic, unless the grid is `endless`.
+    """
+
+    def __init__(
+        self, cell: Array, shape: tuple[int, ...], periodic: Array, endless: bool = False
+    ) -> None:
+        self._open = periodic | endless
         self.cell, self.shape, self.periodic = cell, shape, periodic
         self.size = int(np.prod(shape))
         self.steps = cell / np.array(shape)[:, None]
@@ -60,8 +66,8 @@ class UniformGrid(Quadrature):
         """Unwrapped indices, along each axis, of the box around a sphere."""
         middle, half = centre @ self._inverse, radius * np.linalg.norm(self._inverse, axis=0)
         low, high = np.ceil(middle - half).astype(int), np.floor(middle + half).astype(int) + 1
-        low = np.where(self.periodic, low, np.maximum(low, 0))
-        high = np.where(self.periodic, high, np.minimum(high, self.shape))
+        low = np.where(self._open, low, np.maximum(low, 0))
+        high = np.where(self._open, high, np.minimum(high, self.shape))
         return [np.arange(a, b) for a, b in zip(low, high, strict=True)]
 
     def flat(self, box: list[Array]) -> Array:

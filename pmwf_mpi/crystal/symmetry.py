@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import product
 
 import numpy as np
@@ -12,14 +13,15 @@ from .mesh import TOLERANCE, Mesh, diagonal_mesh, exact_mesh
 
 @dataclass(frozen=True)
 class Operation:
-    """x' = W x + t on reduced column vectors; it may also swap the two spin channels."""
+    """x' = W x + t on reduced column vectors."""
 
     rotation: Array
     translation: Array
-    swaps_spin: bool = False
 
-    @property
+    @cached_property
     def inverse(self) -> Array:
+        if abs(abs(np.linalg.det(self.rotation)) - 1) > 1e-6:
+            raise ValueError("a symmetry operation changes the volume")
         return np.linalg.inv(self.rotation).round().astype(int)
 
 
@@ -66,7 +68,7 @@ def find_mesh(kpoints: Array, operations: list[Operation], cell: Array) -> Mesh 
     A band path also passes through small meshes, such as Γ alone. So a mesh among extra points
     must sample all directions alike, and either lead the list or be complete without rotations.
     """
-    for points in (distinct(kpoints), star(kpoints, []), star(kpoints, operations)):
+    for points in (star(kpoints, operations), star(kpoints, []), distinct(kpoints)):
         if (mesh := exact_mesh(points)) is not None:
             return mesh
     spanned = np.ptp(kpoints, axis=0) > TOLERANCE

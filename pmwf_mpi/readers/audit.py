@@ -9,9 +9,10 @@ from ..arrays import Array, as_real
 from ..errors import InputError
 from ..parallel.failures import together
 from ..parallel.grid import ProcessGrid
-from .bands import BandSet
+from .bands import BandSet, occupied_bands
 from .grids import GridSpace
 from .orbitals import Orbitals
+from .orthonormal import orthonormalized
 from .stream import own_batches
 
 
@@ -35,7 +36,17 @@ def count_electrons(orbitals: Orbitals) -> float:
     return float(orbitals.occupations.sum()) * 2 / orbitals.spins / len(orbitals.mesh)
 
 
-def audit(orbitals: Orbitals, sets: list[BandSet], grid: ProcessGrid) -> str:
+def checked(orbitals: Orbitals, sets: list[BandSet], grid: ProcessGrid) -> tuple[Orbitals, str]:
+    """The orbitals, made orthonormal if need be, and the digest of the input."""
+    # The charges need the occupied bands of every spin, whichever are localized.
+    ends = {bands.spin: bands.stop for bands in sets}
+    stops = (max(ends.get(s, 0), occupied_bands(orbitals, s).stop) for s in range(orbitals.spins))
+    used = [BandSet(spin, 0, stop) for spin, stop in enumerate(stops)]
+    digest = _audit(orbitals, used, grid)
+    return orbitals if orbitals.orthonormal else orthonormalized(orbitals, used, grid), digest
+
+
+def _audit(orbitals: Orbitals, sets: list[BandSet], grid: ProcessGrid) -> str:
     """Check the norms of the given bands, and return a digest of the input's content.
 
     Basis-set orbitals have no norm before they are integrated; `measure` checks theirs.

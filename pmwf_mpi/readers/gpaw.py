@@ -12,7 +12,7 @@ from ..crystal.mesh import exact_mesh
 from ..crystal.quadrature import UniformGrid
 from ..crystal.symmetry import Operation
 from ..errors import InputError
-from .files import damaged, read_array, require_bytes
+from .files import damaged, read_array, require_bytes, spinors
 from .gpaw_setups import load_setups
 from .grids import HalfSphere
 from .orbitals import Bands, Orbitals
@@ -57,7 +57,7 @@ class _Gpw:
                 "Write it with calc.write(filename, mode='all')."
             )
         if waves.proxy("eigenvalues").ndim != 3:
-            raise InputError(f"{path} holds spinor orbitals. Use a collinear calculation.")
+            raise spinors(path)
         self.coefficients = _Table(path, waves.proxy(name))
         self.projections = _Table(path, waves.proxy("projections"))
         self.real = self.projections.dtype.kind != "c"

@@ -60,10 +60,16 @@ class PlaneWaveSpace(GridSpace):
         return values.reshape(len(c_nx), self.grid.size)
 
     def shifted(self, k: int, source: int, g: Array, c_nx: Array) -> Array:
-        have, want = _keys(self.miller(source)), _keys(self.miller(k) + g)
-        order = np.argsort(have)
-        found = order[np.searchsorted(have, want, sorter=order) % len(have)]
-        return c_nx.take(found, axis=1) * (have[found] == want)
+        found, present = find_waves(self.miller(source), self.miller(k) + g)
+        return c_nx.take(found, axis=1) * present
+
+
+def find_waves(have: Array, want: Array) -> tuple[Array, Array]:
+    """Where each wanted Miller index is among those at hand, and whether it is there at all."""
+    have, want = _keys(have), _keys(want)
+    order = np.argsort(have)
+    found = order[np.searchsorted(have, want, sorter=order) % len(have)]
+    return found, have[found] == want
 
 
 def _keys(miller: Array) -> Array:

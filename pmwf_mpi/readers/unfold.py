@@ -5,7 +5,7 @@ reversal then gives φ'* at -k'.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -22,7 +22,8 @@ from ..crystal.quadrature import UniformGrid
 from ..crystal.symmetry import IDENTITY, Operation, Source, find_mesh, find_sources
 from ..errors import InputError
 from .basis import BasisSpace, Species
-from .grids import GridSpace, PlaneWaveSpace, ValueSpace, plane_wave
+from .files import damaged
+from .grids import GridSpace, PlaneWaveSpace, ValueSpace, find_waves, plane_wave
 from .orbitals import Bands, Orbitals, Projectors, Read
 
 
@@ -57,11 +58,17 @@ class Stored:
     path: Path | None = None
 
 
-def plane_wave_grid(cell: Array, cutoff: float) -> UniformGrid:
+def plane_wave_grid(path: Path, cell: Array, cutoff: float, count: int) -> UniformGrid:
     """A grid for plane waves up to |k + G| = `cutoff` (1/Å), and for the weights.
 
-    Its spacing is at most π / (√2 · cutoff), as in GPAW, and at most 0.25 Å.
+    Its spacing is at most π / (√2 · cutoff), as in GPAW, and at most 0.25 Å. The `count`
+    of plane waves at some k-point guards against a header that would ask for a huge grid.
     """
+    volume, box = abs(np.linalg.det(cell)), np.linalg.norm(cell, axis=1).prod()
+    if not (
+        0.1 < volume * cutoff**3 / (6 * np.pi**2) / count < 10 and box < 100 * volume and cutoff > 1
+    ):
+        raise damaged(path, f"its cell and cutoff do not fit its {count} plane waves")
     spacing = min(np.pi / (np.sqrt(2) * cutoff), 0.25)
     counts = np.ceil(np.linalg.norm(cell, axis=1) / spacing / 2).astype(int)
     shape = tuple(2 * fft.next_fast_len(int(n), real=True) for n in counts)
@@ -82,8 +89,6 @@ def unfold(stored: Stored) -> Orbitals:
             "mesh, so save the orbitals of a Monkhorst-Pack calculation."
         )
     unfolder = _Unfolder(stored, mesh, sources)
-    spins = np.arange(len(stored.eigenvalues))[:, None]
-    spins = (spins + np.array([source.operation.swaps_spin for source in sources])) % len(spins)
     points = np.array([source.stored for source in sources])
     images = [stored.kpoints @ op.inverse for op in [IDENTITY, *stored.operations]]
     extra = (mesh.find(np.array(images + [-k for k in images])) < 0).all(axis=0).sum()
@@ -92,8 +97,8 @@ def unfold(stored: Stored) -> Orbitals:
         description=stored.description,
         atoms=stored.atoms,
         mesh=mesh,
-        eigenvalues=stored.eigenvalues[spins, points],
-        occupations=stored.occupations[spins, points],
+        eigenvalues=stored.eigenvalues[:, points],
+        occupations=stored.occupations[:, points],
         valence=stored.valence,
         space=unfolder.space,
         projectors=unfolder.projectors,
@@ -104,6 +109,26 @@ def unfold(stored: Stored) -> Orbitals:
         path=stored.path,
         notes=[f"{extra} k-points lie off the {mesh} mesh and are ignored."] if extra else [],
     )
+
+
+def with_mirrored_spin(up: Orbitals, flip: Operation) -> Orbitals:
+    """Add a second spin channel to plane-wave orbitals: the image of the first under `flip`."""
+    space, kpoints = up.space, up.mesh.kpoints
+    assert isinstance(space, PlaneWaveSpace)
+    sources = up.mesh.find(kpoints @ flip.rotation)
+    if sources.min() < 0:
+        raise InputError(f"{up.name}: its mesh lacks the magnetic symmetry. Store both spins.")
+
+    def read(spin: int, k: int, bands: slice) -> Bands:
+        if spin == 0:
+            return up.read(0, k, bands)
+        c, p = up.read(0, sources[k], bands)
+        waves = (space.miller(sources[k]) + kpoints[sources[k]]) @ flip.inverse
+        found, present = find_waves((waves - kpoints[k]).round(), space.miller(k))
+        return Bands((c * bloch_phase(-waves @ flip.translation))[:, found] * present, p)
+
+    energies, filling = (np.vstack([a, a[:, sources]]) for a in (up.eigenvalues, up.occupations))
+    return replace(up, read=read, eigenvalues=energies, occupations=filling)
 
 
 class _Unfolder:
@@ -126,7 +151,6 @@ class _Unfolder:
 
     def read(self, spin: int, k: int, bands: slice) -> Bands:
         source = self.sources[k]
-        spin = (spin + source.operation.swaps_spin) % len(self.stored.eigenvalues)
         c, p = self.stored.read(spin, source.stored, bands)
         if isinstance(self.space, BasisSpace):
             degrees = [species.degrees for species in self.space.species]
@@ -146,8 +170,9 @@ class _Unfolder:
         assert self._stored_miller is not None
         waves = self._stored_miller(source.stored) + self.stored.kpoints[source.stored]
         miller = (source.sign * waves @ source.operation.inverse - self.mesh.kpoints[k]).round()
-        if (np.ptp(miller, axis=0) >= self.stored.grid.shape).any():
-            raise InputError(f"{self.stored.name}: its plane waves do not fit its cutoff and cell.")
+        repeats = len(np.unique(miller @ [2**26, 2**13, 1])) < len(miller)
+        if repeats or not (np.ptp(miller, axis=0) < self.stored.grid.shape).all():
+            raise damaged(self.stored.name, "its plane waves do not fit its cutoff and cell")
         return miller.astype(int)
 
     def _values(self, source: Source, k: int, c: Array) -> Array:

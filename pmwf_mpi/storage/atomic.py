@@ -54,6 +54,7 @@ def replacing(path: Path) -> Iterator[Path]:
     """Yield a temporary path, which replaces `path` if the block succeeds."""
     try:
         with writing(path):
+            path.parent.mkdir(parents=True, exist_ok=True)
             yield partial_path(path)
         publish(path)
     finally:

@@ -1,16 +1,15 @@
 import numpy as np
 import pytest
 from dense import Dense
-from parts import planned
+from stages import planned
 
 from pmwf_mpi.charges.weights import Weights
 from pmwf_mpi.options import WEIGHTS
-from pmwf_mpi.parallel.comm import Comm
 
 
 def on_the_grid(path, **options):
     problem, _ = planned(path, **options)
-    weights = Weights(problem.orbitals, problem.options, problem.own_atoms, Comm())
+    weights = Weights(problem)
     samples = [weights.samples(atom) for atom in problem.own_atoms]
     return np.array([np.bincount(s.index, s.weights, weights.quadrature.size) for s in samples])
 

@@ -2,8 +2,8 @@
 
 import numpy as np
 import pytest
-from parts import objective_and_start
 from scipy.linalg import expm
+from stages import objective_and_start
 
 from pmwf_mpi.optimize.unitary import Tangents
 

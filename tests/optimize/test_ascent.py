@@ -2,8 +2,8 @@ from itertools import combinations
 
 import numpy as np
 import pytest
-from parts import objective_and_start
 from scipy.linalg import expm, polar, qr
+from stages import objective_and_start
 
 from pmwf_mpi.crystal.mesh import exact_mesh
 from pmwf_mpi.optimize import unitary

@@ -35,7 +35,7 @@ def sweep(*paths):
 
 def copies(path, folder):
     """After every step, all copies of each W^k, a neighbour's too, have the same bits."""
-    from parts import objective_and_start
+    from stages import objective_and_start
 
     from pmwf_mpi.optimize.lbfgs import Ascent
     from pmwf_mpi.parallel.comm import connect

@@ -1,0 +1,25 @@
+"""What the commands that work on a result share."""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+from ..parallel.comm import Comm
+from ..parallel.failures import together
+from ..result import Channel, Result
+from ..storage.results import load
+
+
+def add_result(parser: ArgumentParser, volumes: bool = False) -> None:
+    parser.add_argument("folder", metavar="DIR", type=Path, help="an output folder of localize")
+    parser.add_argument("--spin", type=int, choices=(0, 1), help="one spin channel, not all")
+    if volumes:
+        parser.add_argument("--input", type=Path, help="the run's input, if it has moved")
+
+
+def open_result(arguments: Namespace, world: Comm) -> tuple[Result, list[Channel]]:
+    """The result and the chosen channels. Makes `arguments.folder` a folder, if it was result.h5."""
+    result = together(world, lambda: load(arguments.folder))
+    if arguments.folder.is_file():
+        arguments.folder = arguments.folder.parent
+    spin = getattr(arguments, "spin", None)
+    return result, result.channels if spin is None else [result.channel(spin)]

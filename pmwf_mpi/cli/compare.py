@@ -1,0 +1,43 @@
+"""pmwf compare DIR1 DIR2"""
+
+from argparse import ArgumentParser, Namespace
+from pathlib import Path
+
+import numpy as np
+
+from ..analysis.overlap import compare
+from ..errors import InputError
+from ..log import Log
+from ..parallel.comm import Comm
+from ..parallel.failures import on_root
+from ..storage.results import load
+
+
+def configure(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "folders", metavar="DIR", type=Path, nargs=2, help="two results of one input"
+    )
+
+
+def run(arguments: Namespace, world: Comm, log: Log) -> None:
+    on_root(world, lambda: _compare(arguments.folders, log))
+
+
+def _compare(folders: list[Path], log: Log) -> None:
+    first, second = map(load, folders)
+    spins = {c.spin for c in first.channels} & {c.spin for c in second.channels}
+    if not spins:
+        raise InputError("the two results have no spin channel in common. Check their --spin.")
+    for spin in sorted(spins):
+        found, labels = (
+            compare(first, second, spin),
+            [r.channel(spin).labels for r in (first, second)],
+        )
+        log(
+            f"spin {spin}: {len(found.pairs)} pairs, R_max {found.r_max:.3e}, R_rms {found.r_rms:.3e}"
+        )
+        for i in np.argsort(found.overlaps)[:20]:
+            names = (
+                f"{n:5} {label[n]:<16}" for n, label in zip(found.pairs[i], labels, strict=True)
+            )
+            log(f"{' '.join(names)} overlap² {found.overlaps[i]:.6f}")

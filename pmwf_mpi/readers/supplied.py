@@ -1,0 +1,64 @@
+"""Orbitals that a Python program supplies on a uniform grid."""
+
+from collections.abc import Callable
+
+import numpy as np
+from ase import Atoms
+from numpy.typing import ArrayLike
+
+from ..crystal.quadrature import UniformGrid
+from ..errors import InputError
+from .audit import check_header
+from .orbitals import Bands, Orbitals
+from .unfold import Stored, unfold
+
+
+def grid_orbitals(
+    atoms: Atoms,
+    read: Callable[[int, int, slice], ArrayLike],
+    *,
+    eigenvalues: ArrayLike,
+    occupations: ArrayLike,
+    valence: ArrayLike,
+    kpoints: ArrayLike = ((0, 0, 0),),
+) -> Orbitals:
+    """An input for `localize`, from any code.
+
+    `read(spin, k, bands)` returns φ(r) in Å^-3/2 as [band, n0, n1, n2], with its Bloch phase, at
+    the points (i/n0, j/n1, k/n2) of `atoms.cell`. Ranks call it independently, for a few bands at
+    a time. `eigenvalues` (eV) and `occupations` (0 to 1) are [spin, k, band]. `valence` is each
+    atom's ionic charge. `kpoints`, in reduced coordinates, are a full mesh or its half under
+    time reversal.
+    """
+    energies, filling = np.asarray(eigenvalues, float), np.asarray(occupations, float)
+    points, charges = np.atleast_2d(np.asarray(kpoints, float)), np.asarray(valence, float)
+    if (
+        energies.ndim != 3
+        or energies.shape != filling.shape
+        or points.shape != (energies.shape[1], 3)
+    ):
+        raise InputError("eigenvalues and occupations must be [spin, k, band], and kpoints [k, 3].")
+    if charges.shape != (len(atoms),) or atoms.cell.rank < 3 or len(energies) > 2:
+        raise InputError(
+            "give one valence for each atom, three cell vectors, and one or two spins."
+        )
+    first = np.asarray(read(0, 0, slice(0, 1)))
+    if first.ndim != 4:
+        raise InputError(f"read must return an array [band, n0, n1, n2], not {first.shape}.")
+    grid = UniformGrid(np.array(atoms.cell), first.shape[1:], atoms.pbc.copy())
+    real = first.dtype.kind != "c" and not points.any()
+
+    def read_bands(spin: int, k: int, bands: slice) -> Bands:
+        values, shape = np.asarray(read(spin, k, bands)), (bands.stop - bands.start, *grid.shape)
+        if values.shape != shape or (real and values.dtype.kind == "c"):
+            raise InputError(f"read must always return one type, here with the shape {shape}.")
+        values = values.reshape(len(values), -1) * np.sqrt(grid.volume)
+        return Bands(values.astype(float if real else complex), np.zeros((len(values), 0)))
+
+    plain = Atoms(atoms.numbers, atoms.positions, cell=atoms.cell, pbc=atoms.pbc)
+    data = (points, energies, filling, charges, read_bands, grid)
+    orbitals = unfold(
+        Stored("the supplied orbitals", "Python", plain, *data, real=real, orthonormal=False)
+    )
+    check_header(orbitals)
+    return orbitals
