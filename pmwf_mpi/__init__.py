@@ -7,6 +7,8 @@ from .errors import InputError, PmwfError
 from .version import __version__
 
 if TYPE_CHECKING:
+    from .analysis.dipoles import dipoles
+    from .analysis.hamiltonian import hamiltonian
     from .analysis.overlap import compare
     from .readers.supplied import grid_orbitals
     from .result import Channel, Result
@@ -20,7 +22,9 @@ __all__ = [
     "Result",
     "__version__",
     "compare",
+    "dipoles",
     "grid_orbitals",
+    "hamiltonian",
     "load",
     "localize",
 ]
@@ -30,6 +34,8 @@ _MODULES = {
     "Channel": "result",
     "Result": "result",
     "compare": "analysis.overlap",
+    "dipoles": "analysis.dipoles",
+    "hamiltonian": "analysis.hamiltonian",
     "grid_orbitals": "readers.supplied",
     "load": "storage.results",
     "localize": "run",

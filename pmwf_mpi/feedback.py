@@ -1,5 +1,7 @@
 """The opening and the closing tables of the log."""
 
+import numpy as np
+
 from .analysis.table import COLUMNS, table_rows
 from .log import Log, size_text
 from .plan import Plan
@@ -50,6 +52,8 @@ def log_result(log: Log, result: Result) -> None:
         result.atoms.symbols.indices().items() if len(result.charges) else ()
     ):
         charges = result.charges[indices]
+        if not len(charges := charges[~np.isnan(charges)]):
+            continue
         log.item(
             f"charge {symbol}",
             f"{charges.mean():+.4f} ({charges.min():+.4f} to {charges.max():+.4f})",

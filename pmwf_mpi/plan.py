@@ -68,6 +68,7 @@ def _identity(problem: Problem, sets: list[BandSet]) -> dict[str, Any]:
         "valence": ",".join(
             f"{s}={v:g}" for s, v in sorted(set(zip(atoms.symbols, valence, strict=True)))
         ),
+        "atoms": None if problem.region is None else ",".join(map(str, problem.region)),
         "spin": " and ".join(str(bands.spin) for bands in sets),
         "bands": " and ".join(f"{bands.start}:{bands.stop}" for bands in sets),
         "guess": options.guess if isinstance(options.guess, str) else "an earlier result",

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from .arrays import Array
-from .crystal.lattice import compact_groups
+from .crystal.lattice import Images, compact_groups
 from .errors import InputError
 from .options import Options
 from .parallel.grid import ProcessGrid, choose_shape
@@ -15,6 +15,8 @@ from .readers.orbitals import Orbitals
 
 # From this many orbitals on, screening and single precision pay.
 LARGE = 192
+# Å; takes in the second neighbours in silicon, and the third along a carbon chain.
+SHELL = 4.0
 
 
 def work_precision(options: Options, orbitals: int) -> np.dtype:
@@ -50,18 +52,51 @@ class Problem:
     def home_positions(self) -> Array:
         return self.orbitals.atoms.get_positions(wrap=True, pbc=self.orbitals.periodic)
 
-    @cached_property
-    def atom_groups(self) -> Array:
-        """The atom-group of each atom. Groups are compact, and equal in estimated work."""
-        costs = 1 + self.orbitals.valence / 4  # a block's rank grows with the valence
-        groups = compact_groups(self.home_positions, costs, self.grid.along_atoms.size)
-        result = np.empty(len(costs), int)
-        result[np.concatenate(groups)] = np.repeat(np.arange(len(groups)), [len(g) for g in groups])
-        return result
+    def own(self, atoms: Array) -> Array:
+        """This rank's share of some atoms. Shares are compact, and equal in estimated work."""
+        costs = 1 + self.orbitals.valence[atoms] / 4  # a block's rank grows with the valence
+        comm = self.grid.along_atoms
+        return atoms[compact_groups(self.home_positions[atoms], costs, comm.size)[comm.rank]]
 
     @cached_property
     def own_atoms(self) -> Array:
-        return np.flatnonzero(self.atom_groups == self.grid.along_atoms.rank)
+        return self.own(np.arange(len(self.orbitals.atoms)))
+
+    @cached_property
+    def region(self) -> Array | None:
+        """The atoms that --atoms names."""
+        if self.options.atoms is None:
+            return None
+        symbols = np.array(self.orbitals.atoms.get_chemical_symbols())
+        chosen = np.zeros(len(symbols), bool)
+        for item in self.options.atoms:
+            span = range(item, item + 1) if isinstance(item, int) else item
+            if item not in symbols if isinstance(span, str) else span.stop > len(symbols):
+                raise InputError(
+                    f"--atoms names atoms that {self.orbitals.name} lacks. It has the indices 0 to "
+                    f"{len(symbols) - 1}, and the elements {', '.join(np.unique(symbols))}."
+                )
+            chosen[symbols == span if isinstance(span, str) else slice(span.start, span.stop)] = (
+                True
+            )
+        return np.flatnonzero(chosen)
+
+    def near(self, atoms: Array, radius: float) -> Array:
+        """The atoms that have an image within `radius` of these."""
+        orbitals = self.orbitals
+        images = Images(orbitals.atoms.positions[atoms], orbitals.cell, orbitals.periodic, radius)
+        distances = np.linalg.norm(images.nearest(orbitals.atoms.positions)[1][:, 0], axis=1)
+        return np.flatnonzero(distances < radius)
+
+    @cached_property
+    def block_atoms(self) -> Array:
+        """The atoms that get blocks: all, or the region and a shell around it."""
+        everything = np.arange(len(self.orbitals.atoms))
+        return everything if self.region is None else self.near(self.region, SHELL)
+
+    @cached_property
+    def own_blocks(self) -> Array:
+        return self.own(self.block_atoms)
 
     @property
     def sketch_budget(self) -> int:

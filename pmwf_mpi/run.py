@@ -23,6 +23,7 @@ from .parallel.node import peak_memory
 from .parallel.session import session
 from .plan import Plan, make_plan
 from .readers import open_input
+from .readers.bands import are_the_occupied
 from .readers.live import open_calculator
 from .readers.orbitals import Orbitals
 from .result import Channel, Result
@@ -147,6 +148,9 @@ def _solve(plan: Plan, solver: Solver) -> Result:
         "input": orbitals.path and str(orbitals.path.resolve()),
         "code": orbitals.description,
         "spins": orbitals.spins,
+        "all_occupied": problem.region is None
+        and len(plan.sets) == orbitals.spins
+        and all(are_the_occupied(orbitals, bands) for bands in plan.sets),
         "version": __version__,
         "grid": list(grid.shape),
         "work": {name: [count[name] for count in counts] for name in counts[0]},

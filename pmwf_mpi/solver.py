@@ -103,7 +103,8 @@ class Solver:
                     bands.spin, first_state(problem, bands, clusters, earlier), None
                 )
         with log.stage("optimize"):
-            objective = boys or atomic_objective(options.objective, problem, amplitudes, len(bands))
+            count = self.progress.state.u.shape[1]
+            objective = boys or atomic_objective(options.objective, problem, amplitudes, count)
             u = self._optimize(objective, channel)
         with log.stage("analyse"):
             analyse(problem, bands, channel, u, amplitudes, self.weights, boys, earlier)
@@ -143,6 +144,8 @@ class Solver:
         """Take up the checkpoint's state, or else that of a result that is not good enough yet."""
         saved, grid = self.saved.get(bands.spin), self.problem.grid
         progress = self.progress if self.progress and self.progress.spin == bands.spin else None
+        if self.problem.region is not None:
+            saved = None  # its W lacks the orbitals of the shell
         if saved is not None and (progress is None or progress.state.iteration < saved.iterations):
             u = with_precision(np.ascontiguousarray(saved.W[grid.kpoints].swapaxes(1, 2)), float)
             trace = [(value, norm) for value, norm in saved.trace.tolist()]
@@ -157,11 +160,11 @@ class Solver:
 
     def _build(self, bands: BandSet, store: BlockStore) -> Clusters:
         problem, world, log = self.problem, self.problem.grid.world, self.log
-        store.adopt(problem.own_atoms)
+        store.adopt(problem.own_blocks)
         for name in sorted({path.name for paths in world.collect(store.damaged) for path in paths}):
             log.warn(f"the block file {name} is damaged; its blocks are built again.")
         if reused := int(problem.grid.along_atoms.total(len(store.frames))):
-            log.item("blocks", f"{reused} of {len(problem.orbitals.atoms)} atoms' are reused")
+            log.item("blocks", f"{reused} of {len(problem.block_atoms)} atoms' are reused")
         on_disk = False
 
         def save() -> None:

@@ -12,6 +12,7 @@ from .optimize.lbfgs import State
 from .optimize.unitary import polar
 from .problem import Problem
 from .readers.bands import BandSet
+from .region import subspace
 from .result import Channel, Result
 
 LABELS_PER_ATOM = 2**20
@@ -22,6 +23,8 @@ def earlier_channel(problem: Problem, bands: BandSet) -> Channel | None:
     result, atoms = problem.options.guess, problem.orbitals.atoms
     if not isinstance(result, Result) or not len(bands):
         return None
+    if problem.region is not None:
+        raise InputError("--atoms cannot start from an earlier result. Leave out --guess.")
     if not np.array_equal(result.atoms.numbers, atoms.numbers):
         raise InputError("the result given as --guess has other atoms, or another order of them.")
     offers = [c for c in result.channels if c.spin == bands.spin or result._about["spins"] == 1]
@@ -40,8 +43,9 @@ def first_state(
     problem: Problem, bands: BandSet, clusters: Clusters, earlier: Channel | None
 ) -> State:
     grid, options = problem.grid, problem.options
+    span = None if problem.region is None else subspace(grid, clusters)
     if earlier is None:
-        trial = _selected_columns(problem, clusters, len(bands))
+        trial = _selected_columns(problem, clusters, span)
     elif options.guess._about["identity"]["input"] == problem.fingerprint and earlier.bands == (
         bands.start,
         bands.stop,
@@ -52,6 +56,8 @@ def first_state(
         trial = _projections(problem, clusters, earlier)
     real = gives_real_orbitals(grid, trial)
     u = polar(grid, trial)
+    if span is not None:
+        u = grid.along_atoms.join(product(u[:, grid.rows(u.shape[1])], span), axis=1)
     if options.guess == "random":
         u = randomized(grid, u, real, options.seed)
     elif options.guess == "canonical":
@@ -76,10 +82,16 @@ def _projections(problem: Problem, clusters: Clusters, earlier: Channel) -> Arra
     return grid.along_atoms.reduce(trial)
 
 
-def _selected_columns(problem: Problem, clusters: Clusters, count: int) -> Array:
-    """SCDM: A^k_nb = φ_bk(r_n)*, at the points r_n that are most independent near Γ."""
+def _selected_columns(problem: Problem, clusters: Clusters, span: Array | None) -> Array:
+    """SCDM: A^k_nb = φ_bk(r_n)*, at the points r_n that are most independent near Γ.
+
+    With `span`, b counts its rows instead of the bands.
+    """
     grid = problem.grid
     rows, labels = _candidates(problem, clusters)
+    if span is not None:
+        rows = product(rows, span.swapaxes(1, 2))
+    count = rows.shape[2]
     reciprocal = np.linalg.inv(problem.orbitals.cell).T
     nearest = int(np.linalg.norm(grid.mesh.kpoints @ reciprocal, axis=1).round(9).argmin())
     chosen = np.zeros(0, int)

@@ -20,6 +20,17 @@ def carbide():
     return atoms
 
 
+def tilted(name, across=False):
+    atoms = molecule(name)
+    atoms.euler_rotate(*((70, 50, 10) if across else (20, 30, 40)))
+    boxed(atoms, 3.0)
+    if across:  # around the corner of a periodic box
+        atoms.pbc = True
+        atoms.translate(atoms.cell.lengths() / 2)
+        atoms.wrap()
+    return atoms
+
+
 def radical():
     return boxed(molecule("NH2"), 3.4)
 
@@ -52,6 +63,10 @@ SMALL = {
     "sic_twisted": (carbide, CARBIDE_LCAO | SHIFTED),
     "sic_supercell": (lambda: carbide().repeat((3, 2, 1)), CARBIDE_LCAO | {"gpts": (36, 24, 12)}),
     "si_tied": (lambda: bulk("Si"), CARBIDE_LCAO | {"kpts": {"size": (2, 2, 2), "gamma": True}}),
+    "water_roomy": (lambda: boxed(water(), 4.5), lcao("dzp", 0.2)),
+    "ethylene_tilted": (lambda: tilted("C2H4"), pw(300)),
+    "ethylene_across": (lambda: tilted("C2H4", across=True), lcao("dzp", 0.22)),
+    "acetylene": (lambda: tilted("C2H2"), lcao("szp(dzp)", 0.22)),
     "radical": (radical, lcao("sz(dzp)", 0.25)),
     "hydrogen": (hydrogen, pw(200)),
     "wire": (wire, {"mode": "fd", "h": 0.25, "kpts": (4, 1, 1)}),
@@ -63,3 +78,11 @@ SMALL = {
         lcao("sz(dzp)", 0.25) | SMEARED,
     ),
 }
+
+for mode in ("fd", "pw", "lcao"):
+    full = {"mode": {"name": "pw", "ecut": 120} if mode == "pw" else mode, "basis": "szp(dzp)"}
+    full |= GRID | {"kpts": (3, 3, 3), "convergence": {"density": 1e-5}}
+    reduced = full | {"symmetry": {"symmorphic": False}}
+    SMALL[f"si_{mode}_full"] = (lambda: bulk("Si"), full)
+    SMALL[f"si_{mode}_reduced"] = (lambda: bulk("Si"), reduced)
+    SMALL[f"si_{mode}_reduced_legacy"] = (lambda: bulk("Si"), reduced | {"legacy_gpaw": True})

@@ -6,10 +6,13 @@ from ase.geometry import find_mic
 from ..arrays import Array, bloch_phase, squared, with_precision
 from ..charges.amplitudes import Amplitudes
 from ..charges.weights import Weights
+from ..errors import InputError
 from ..objectives import atomic_objective
 from ..objectives.boys import Boys
+from ..options import OBJECTIVES
 from ..problem import Problem
 from ..readers.bands import BandSet
+from ..region import on_region
 from ..result import Channel
 from .bonds import classify, pi_fractions
 from .moments import measure
@@ -29,21 +32,30 @@ def analyse(
     """Fill in `channel`. Orbitals that continue `earlier` ones keep their order, sign and cell."""
     orbitals, grid, stencil = problem.orbitals, problem.grid, problem.orbitals.stencil
     working = with_precision(u, problem.precision)
-    for name in ("pm", "pm-resta"):
-        objective = atomic_objective(name, problem, amplitudes, u.shape[1])
-        channel.values[name] = (
-            channel.value if name == channel.objective else objective.value(working)
-        )
     found = survey(problem, amplitudes, working)
+    values = {channel.objective: channel.value}
     if earlier is None:
         u, order = standardize(problem, found, u)
+        if problem.region is not None:
+            order = order[on_region(problem.region, found.atoms, found.shares)[order]]
+            if not len(order):
+                raise InputError(
+                    "the chosen bands have no orbital on these --atoms. Choose others."
+                )
+            amplitudes = Amplitudes(amplitudes.clusters, grid, len(orbitals.atoms), None)
+            values, working = {}, u[:, order]
         u = u[:, order]
         for name in ("atoms", "cells", "shares", "shapes"):
             setattr(found, name, getattr(found, name)[order])
+    for name in ("pm", "pm-resta"):
+        if name not in values:
+            values[name] = atomic_objective(name, problem, amplitudes, u.shape[1]).value(working)
 
     moments = measure(problem, bands, u, boys)
-    channel.values["boys"] = (
-        channel.value if boys else float((squared(moments.z) @ stencil.shares).sum())
+    values.setdefault("boys", float((squared(moments.z) @ stencil.shares).sum()))
+    channel.values, channel.value = (
+        {name: values[name] for name in OBJECTIVES},
+        values[channel.objective],
     )
     channel.spreads = stencil.spreads(moments.z)
     change = stencil.spreads(moments.z / moments.norms[:, None]).sum() / channel.spreads.sum() - 1
@@ -53,7 +65,7 @@ def analyse(
             f"{abs(moments.norms - 1).max():.0e}, which makes the spreads uncertain by "
             f"{abs(change):.0%}. A finer grid or more vacuum would help."
         )
-    if bands.filled and moments.density is not None:
+    if bands.filled and problem.region is None and moments.density is not None:
         channel._populations = moments.density.populations(problem, weights)
 
     sites = orbitals.atoms.positions[found.atoms] + found.cells @ orbitals.cell

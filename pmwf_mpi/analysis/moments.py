@@ -78,8 +78,9 @@ def occupied_density(problem: Problem, spin: int) -> Density:
     for sign in (1, -1):  # some smearing methods give negative occupations
         if (sign * f_kn > 1e-6).any():
             roots = np.sqrt(np.maximum(sign * f_kn[grid.kpoints], 0))
-            u = (roots[:, :, None] * np.eye(len(bands))).astype(orbitals.dtype(problem.precision))
-            part = _in_basis(problem, bands, orbitals.space, u).density
+            part = _in_basis(
+                problem, bands, orbitals.space, roots.astype(problem.precision)
+            ).density
             assert part is not None
             density.points += sign * part.points
             density.on_site += sign * part.on_site
@@ -101,7 +102,10 @@ def _grid_density(problem: Problem, bands: BandSet, space: GridSpace, density: D
 
 
 def _in_basis(problem: Problem, bands: BandSet, space: BasisSpace, u: Array) -> Moments:
-    """Put each orbital on those tiles of the supercell that it reaches."""
+    """Put each orbital on those tiles of the supercell that it reaches.
+
+    If `u` is only a factor for each band, [k, band], the density alone is wanted.
+    """
     orbitals, grid, projectors = problem.orbitals, problem.grid, problem.orbitals.projectors
     mesh, stencil, own = grid.mesh, orbitals.stencil, problem.own_atoms
     functions = space.functions_of(own)
@@ -109,7 +113,9 @@ def _in_basis(problem: Problem, bands: BandSet, space: BasisSpace, u: Array) -> 
     table = gather_rows(
         orbitals, bands, grid, np.r_[functions, space.starts[-1] + paw], problem.precision
     )
-    table = grid.to_cells(product(table.swapaxes(0, 1), u.swapaxes(1, 2)), axis=2)
+    table = table.swapaxes(0, 1)
+    table = table * u[:, None] if u.ndim == 2 else product(table, u.swapaxes(1, 2))
+    table = grid.to_cells(table, axis=2)
     count = table.shape[2]
 
     # The norm, then Re and Im of each Z^α, of the part of orbital n in cell R, without exp(-iG·R).
@@ -127,10 +133,10 @@ def _in_basis(problem: Problem, bands: BandSet, space: BasisSpace, u: Array) -> 
         charges = (p.conj() * product(overlap, p)).real.sum(axis=1).reshape(1, -1)
         density.on_site[atom] = add(space.positions[atom, None], charges, slice(None))[0]
 
-    tiles = OwnTiles(problem, space)
+    tiles = OwnTiles(problem, space, problem.region if u.ndim == 2 else None)
     table = np.ascontiguousarray(table[:, : len(functions)].swapaxes(0, 1))
     table = grid.along_atoms.fetch_rows(functions, table, tiles.functions)
-    thinned = space.quadrature is space.grid and len(bands) >= LARGE / 2
+    thinned = space.quadrature is space.grid and u.ndim == 3 and u.shape[1] >= LARGE / 2
     for tile in tiles.each():
         basis = tile.basis
         rows = np.searchsorted(tiles.functions, basis.index)

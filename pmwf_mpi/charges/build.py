@@ -30,7 +30,7 @@ def build_blocks(
 ) -> None:
     """Add the missing blocks to `store`. All ranks call `tick(fraction done)` together."""
     world, orbitals = problem.grid.world, problem.orbitals
-    missing = np.array([atom for atom in problem.own_atoms if atom not in store], int)
+    missing = np.array([atom for atom in problem.own_blocks if atom not in store], int)
     if not world.largest(len(missing)):
         return
     setup = (orbitals, bands, problem.grid, weights, problem.precision)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
+from ..crystal.lattice import Images
 from ..problem import Problem
 from ..readers.basis import BasisSpace, LocalBasis
 
@@ -20,14 +21,26 @@ class Tile:
 
 
 class OwnTiles:
-    """The tiles whose nearest atom is this rank's, and the `functions` that reach them."""
+    """The tiles whose nearest atom is this rank's, and the `functions` that reach them.
 
-    def __init__(self, problem: Problem, space: BasisSpace) -> None:
+    With `around`, only those within the cut-off of these atoms.
+    """
+
+    def __init__(self, problem: Problem, space: BasisSpace, around: Array | None = None) -> None:
         self.space, self.precision = space, problem.precision
         tiles = space.quadrature.tiles()
         radius = float(tiles.radii.max())
         atoms, vectors = (a[:, 0] for a in space.images(radius).nearest(tiles.centres))
         reached = np.linalg.norm(vectors, axis=1) < space.cutoff + tiles.radii
+        if around is not None:
+            sites = Images(
+                space.positions[around],
+                space.grid.cell,
+                space.grid.periodic,
+                problem.options.cutoff + radius,
+            )
+            distances = np.linalg.norm(sites.nearest(tiles.centres)[1][:, 0], axis=1)
+            reached &= distances < problem.options.cutoff + tiles.radii
         self.numbers = np.flatnonzero(reached & np.isin(atoms, problem.own_atoms))
         self.centres = tiles.centres[self.numbers]
         self.functions = space.functions_near(self.centres, radius)

@@ -35,7 +35,10 @@ class Weights:
 
     def __init__(self, problem: Problem) -> None:
         orbitals, options = problem.orbitals, problem.options
-        atoms, comm = problem.own_atoms, problem.grid.along_atoms
+        atoms, comm = problem.own_blocks, problem.grid.along_atoms
+        if problem.region is not None:  # atoms without blocks still compete for the points
+            rivals = problem.near(problem.block_atoms, 2 * options.cutoff)
+            atoms = np.r_[atoms, problem.own(np.setdiff1d(rivals, problem.block_atoms))]
         self.quadrature, self.positions = orbitals.space.quadrature, orbitals.atoms.positions
         self.cutoff = options.cutoff
         self._sharp = options.weight == "wigner-seitz"

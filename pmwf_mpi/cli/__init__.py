@@ -18,6 +18,8 @@ COMMANDS = {
     "export": "write orbitals as cube or XSF files, or as Wannier90 files",
     "report": "write DIR/report.html, with pictures of the orbitals",
     "compare": "match the orbitals of two results",
+    "bands": "interpolate bands along a path, as data and as a plot",
+    "dipoles": "print the dipole, the polarization and each molecule's dipole",
 }
 
 

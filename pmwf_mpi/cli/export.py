@@ -6,9 +6,10 @@ from pathlib import Path
 from ..errors import InputError
 from ..export.volume import reopen, volumes
 from ..export.volume_files import choose_orbitals, write_volume
+from ..export.wannier90 import write_wannier90
 from ..log import Log
 from ..parallel.comm import Comm
-from ..parallel.failures import together
+from ..parallel.failures import on_root, together
 from ..result import Channel, Result
 from .common import add_result, open_result
 
@@ -18,17 +19,40 @@ def configure(parser: ArgumentParser) -> None:
     for kind in ("cube", "xsf"):
         text = f"write .{kind} files of all orbitals, or of a list such as 0,4-7"
         parser.add_argument(f"--{kind}", nargs="*", metavar="LIST", help=text)
-    parser.add_argument("-o", "--output", type=Path, help="where volume files go (default DIR)")
+    parser.add_argument(
+        "--wannier90", metavar="SEED", type=Path, help="write SEED_hr.dat, SEED.win and the rest"
+    )
+    parser.add_argument(
+        "-o", "--output", type=Path, help="the folder for the files (default: DIR for volumes)"
+    )
 
 
 def run(arguments: Namespace, world: Comm, log: Log) -> None:
     result, channels = open_result(arguments, world)
     lists = {kind: getattr(arguments, kind) for kind in ("cube", "xsf")}
     lists = {kind: ",".join(words) or "all" for kind, words in lists.items() if words is not None}
-    if not lists:
-        raise InputError("nothing to export. Give --cube or --xsf.")
+    if not lists and arguments.wannier90 is None:
+        raise InputError("nothing to export. Give --cube, --xsf or --wannier90 SEED.")
+    if arguments.wannier90 is not None:
+        on_root(world, lambda: _export_wannier90(arguments, result, channels, log))
     if lists:
         _export_volumes(arguments, result, channels, lists, world, log)
+
+
+def _export_wannier90(
+    arguments: Namespace, result: Result, channels: list[Channel], log: Log
+) -> None:
+    seed = arguments.output / arguments.wannier90 if arguments.output else arguments.wannier90
+    if not seed.name:
+        raise InputError("--wannier90 needs a name, such as si or out/si.")
+    for channel in channels:
+        ending = ("_up", "_down")[channel.spin] if len(channels) > 1 else ""
+        for path in (
+            write_wannier90(seed.with_name(seed.name + ending), result, channel)
+            if channel.orbitals
+            else ()
+        ):
+            log(str(path))
 
 
 def _export_volumes(

@@ -61,3 +61,20 @@ def gallery_figure(scenes: list[tuple[str, list[Part]]]) -> Any:
         axes.set_title(title, fontsize=9)
         axes.set_axis_off()
     return figure
+
+
+def bands_figure(axis: tuple, energies: dict[int, Any]) -> Any:
+    """`axis` holds the distances along the path, and the places and names of its special points."""
+    (distances, ticks, names), figure = axis, new_figure(6, 4.5)
+    axes = figure.subplots()
+    for spin, bands in energies.items():
+        axes.plot(distances, bands, color=f"C{spin}", lw=1)[0].set_label(f"spin {spin}")
+    marks: dict[float, list[str]] = {}
+    for tick, name in zip(ticks, names, strict=True):
+        marks.setdefault(tick, []).append("Γ" if name == "G" else name)
+    axes.set_xticks(list(marks), ["|".join(both) for both in marks.values()])
+    axes.set(ylabel="energy (eV)", xmargin=0)
+    axes.grid(axis="x")
+    if len(energies) > 1:
+        axes.legend()
+    return figure

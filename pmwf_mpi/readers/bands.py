@@ -34,6 +34,13 @@ def occupied_bands(orbitals: Orbitals, spin: int) -> BandSet:
     return BandSet(spin, 0, stop, bool((abs(f_kn[:, :stop] - 1) < 1e-6).all()))
 
 
+def are_the_occupied(orbitals: Orbitals, bands: BandSet) -> bool:
+    """Whether these bands are full and all others empty, apart from ordinary smearing."""
+    f_kn = orbitals.occupations[bands.spin].copy()
+    f_kn[:, bands.slice] -= 1
+    return bool(abs(f_kn).max() < 0.25)
+
+
 def choose_bands(orbitals: Orbitals, spin: int | None, bands: slice | None) -> list[BandSet]:
     if spin is not None and spin >= orbitals.spins:
         raise InputError(f"{orbitals.name} has one spin channel. Leave out --spin, or use 0.")

@@ -22,7 +22,11 @@ from .results import RESULT, SUMMARY, load
 FORMAT = 1
 RUN, LOCK, BLOCKS = "run.json", "pmwf.lock", "blocks"
 CHECKPOINT = re.compile(r"checkpoint-(\d{6,})\.(h5|json)(\.partial)?")
-OUTPUTS = re.compile(r"(result\.h5|summary\.json|run\.json|bonds\.csv|report\.html)(\.partial)?")
+# All that pmwf writes into the folder, apart from checkpoints and blocks
+OUTPUTS = re.compile(
+    r"(result\.h5|summary\.json|run\.json|bonds\.csv|report\.html|gallery\.png|bands\.(dat|png)"
+    r"|orbital-s\d-\d{4,}\.(cube|xsf))(\.partial)?"
+)
 
 
 def block_key(identity: dict[str, Any], owner: Path) -> str:

@@ -19,11 +19,15 @@ def sweep(*paths):
         for objective in ("pm", "pm-resta", "boys"):
             serial = None
             if world.rank == 0:
-                serial = pmwf_mpi.localize(path, objective=objective, comm=MPI.COMM_SELF)
+                serial = pmwf_mpi.localize(
+                    path, objective=objective, accuracy=1e-3, comm=MPI.COMM_SELF
+                )
             serial = world.bcast(serial)
             for grid in grids:
                 for memory in (None, 0) if objective == "pm" else (None,):
-                    result = pmwf_mpi.localize(path, objective=objective, grid=grid, memory=memory)
+                    result = pmwf_mpi.localize(
+                        path, objective=objective, accuracy=1e-3, grid=grid, memory=memory
+                    )
                     assert np.allclose(result.charges, serial.charges, atol=1e-7)
                     for ours, theirs in zip(result.channels, serial.channels, strict=True):
                         assert abs(ours.value - theirs.value) <= 1e-7 * theirs.value, (path, grid)

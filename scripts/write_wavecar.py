@@ -1,0 +1,68 @@
+"""Write the orbitals of a Quantum ESPRESSO folder as a WAVECAR and a POSCAR, to test that reader.
+
+It reads the folder on its own, so that only the stored k-points are written.
+"""
+
+from pathlib import Path
+from xml.etree import ElementTree
+
+import numpy as np
+from ase import Atoms
+from ase.io import write
+from ase.units import Bohr, Hartree
+from scipy.io import FortranFile
+
+
+def write_wavecar(save: Path, folder: Path, double: bool = False) -> Path:
+    output = ElementTree.parse(save / "data-file-schema.xml").find("output")
+
+    def numbers(element: ElementTree.Element) -> np.ndarray:
+        return np.array(element.text.split(), float)
+
+    cell = np.array([numbers(a) for a in output.find("atomic_structure/cell")]) * Bohr
+    sites = output.findall("atomic_structure/atomic_positions/atom")
+    symbols = [site.get("name").rstrip("12") for site in sites]
+    folder.mkdir(parents=True, exist_ok=True)
+    write(
+        folder / "POSCAR",
+        Atoms(symbols, [numbers(s) * Bohr for s in sites], cell=cell, pbc=True),
+        parallel=False,
+    )
+
+    states = output.findall("band_structure/ks_energies")
+    spins = ["up", "dw"] if output.findtext("band_structure/lsda") == "true" else [""]
+    half = output.findtext("basis_set/gamma_only") == "true"
+    cutoff = 2 * float(output.findtext("basis_set/ecutwfc")) / Bohr**2 / 0.262465831
+    records = []
+    for spin, suffix in enumerate(spins):
+        for index, state in enumerate(states):
+            with FortranFile(save / f"wfc{suffix}{index + 1}.dat") as file:
+                k = (
+                    cell
+                    @ file.read_record("<i4", "(3,)<f8", "(2,)<i4", "<f8")[1]
+                    / (2 * np.pi * Bohr)
+                )
+                count = file.read_ints()[3]
+                file.read_reals()
+                miller = file.read_ints().reshape(-1, 3)
+                c = np.array([file.read_record("<c16") for _ in range(count)])
+            if half:  # both codes keep the same half; VASP scales all but G = 0
+                c[:, 1:] *= np.sqrt(2)
+            c = c[:, np.lexsort((miller % 1000).T)].astype("<c16" if double else "<c8")
+            energies, filling = (
+                numbers(state.find(n)).reshape(len(spins), -1)[spin]
+                for n in ("eigenvalues", "occupations")
+            )
+            records += [
+                np.r_[len(miller), k, np.c_[energies * Hartree, 0 * energies, filling].ravel()],
+                *c,
+            ]
+    length = max(record.nbytes for record in records)
+    head = [
+        np.array([length, len(spins), 45200.0 + 10 * double]),
+        np.r_[len(states), count, cutoff, cell.ravel(), 0],
+    ]
+    (folder / "WAVECAR").write_bytes(
+        b"".join(r.tobytes().ljust(length, b"\0") for r in head + records)
+    )
+    return folder / "WAVECAR"

@@ -1,0 +1,124 @@
+"""Hamiltonians, dipoles, regions and trajectories, and the examples in the docs."""
+
+import re
+import runpy
+import shlex
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+import pythtb
+from ase.geometry import find_mic
+from gpaw import GPAW
+from launch import pmwf, python
+
+import pmwf_mpi
+
+TOP = Path(__file__).parents[2]
+
+
+@pytest.mark.parametrize("name", ["sic_lcao", "sic_fd", "sic_twisted", "wire", "bn2"])
+def test_bands_on_the_mesh_are_the_eigenvalues(gpw, localized, name):
+    calc, result = GPAW(str(gpw(name)), txt=None), localized(name)
+    kpoints, count = calc.get_ibz_k_points(), result.channel().orbitals
+    expected = np.array([calc.get_eigenvalues(k)[:count] for k in range(len(kpoints))])
+    assert pmwf_mpi.hamiltonian(result).bands(kpoints) == pytest.approx(expected, abs=1e-6)
+
+
+def test_boys_functions_are_wannier90_s(data):
+    result = pmwf_mpi.localize(data / "qe/si_ibz.save", objective="boys")
+    expected = 0.678670 * np.array([[-1, 1, 1], [1, 1, -1], [-1, -1, -1], [1, -1, 1]])
+    offsets = (result.channel().centres[:, None] - expected).reshape(-1, 3)
+    assert find_mic(offsets, result.atoms.cell)[1].reshape(4, 4).min(axis=0).max() < 1e-3
+    assert result.channel().energies == pytest.approx(1.110890, rel=5e-3)
+    hoppings = np.sort(abs(pmwf_mpi.hamiltonian(result).matrices), axis=None)[::-1]
+    assert hoppings[:24] == pytest.approx(1.225046, rel=5e-3)  # each bond touches six others
+
+
+@pytest.mark.parametrize("name", ["sic_lcao", "sic_fd"])
+def test_pythtb_reads_our_files(gpw, tmp_path, name):
+    result = pmwf_mpi.localize(gpw(name), tmp_path)
+    assert pmwf("export", tmp_path, "--wannier90", tmp_path / "x", ranks=2).returncode == 0
+    kpoints = np.random.default_rng(0).random((5, 3))
+    theirs = pythtb.W90(str(tmp_path), "x").model().solve_ham(kpoints)
+    assert theirs == pytest.approx(pmwf_mpi.hamiltonian(result).bands(kpoints), abs=1e-6)
+    rows = [line.split() for line in (tmp_path / "x_u.mat").read_text().splitlines()[2:]]
+    values = np.array([row for row in rows if len(row) == 2], float).view(complex)
+    assert values.reshape(-1, 4, 4).swapaxes(1, 2) == pytest.approx(result.channel().W, abs=1e-9)
+
+
+def test_water_dipole(gpw, localized):
+    expected = GPAW(str(gpw("water_roomy")), txt=None).get_dipole_moment()
+    found = pmwf_mpi.dipoles(localized("water_roomy"))
+    assert np.linalg.norm(found.dipole - expected) < 0.02 * np.linalg.norm(expected)
+    with pytest.raises(pmwf_mpi.InputError, match="all occupied"):
+        pmwf_mpi.dipoles(localized("water_lcao", bands="1:4"))
+
+
+def test_molecules_across_boundaries_and_quanta(localized):
+    ethylene, silicon = (
+        pmwf_mpi.dipoles(localized(name)) for name in ("ethylene_across", "si2_k4")
+    )
+    assert [len(members) for members in ethylene.molecules] == [6]
+    assert abs(ethylene.molecule_dipoles).max() < 5e-3
+    turns = silicon.polarization @ np.linalg.inv(silicon.quanta)
+    assert not silicon.molecules and turns == pytest.approx(turns.round(), abs=5e-3)
+
+
+@pytest.mark.parametrize(
+    "name, atoms, count", [("si96", "0", 4), ("chain", "0-1", 6), ("chain", "H", 8)]
+)
+def test_regional_orbitals_are_those_of_the_full_run(localized, name, atoms, count):
+    few, full = localized(name, atoms=atoms), localized(name)
+    overlaps, known = pmwf_mpi.compare(few, full).overlaps, ~np.isnan(few.charges)
+    assert len(overlaps) == count and overlaps.min() > 0.99
+    assert few.charges[known] == pytest.approx(full.charges[known], abs=1e-3)
+
+
+def test_guess_from_a_result_keeps_order_and_signs(gpw, localized):
+    first = localized("chain")
+    second = pmwf_mpi.localize(gpw("chain"), guess=first, weight="wigner-seitz")
+    overlaps = np.einsum("kbn,kbn->n", first.channel().W.conj(), second.channel().W) / 3
+    assert overlaps.real.min() > 0.99
+    with pytest.raises(pmwf_mpi.InputError, match="other atoms"):
+        pmwf_mpi.localize(gpw("ethylene"), guess=first)
+
+
+def test_guess_from_another_calculation(gpw, localized):
+    first = localized("sic_lcao")
+    second = pmwf_mpi.localize(gpw("sic_pw"), guess=first)
+    assert second.channel().centres == pytest.approx(first.channel().centres, abs=0.25)
+
+
+def test_trajectory():
+    run = runpy.run_path(str(TOP / "examples/trajectory.py"))
+    warm, cold = ([result.channel() for result in run[name]] for name in ("results", "cold"))
+    assert len(warm) == 11
+    assert abs(np.diff([channel.centres for channel in warm], axis=0)).max() < 0.05
+    for before, after, alone in zip(warm, warm[1:], cold[1:], strict=False):
+        assert after.iterations < alone.iterations and after.value == pytest.approx(
+            alone.value, rel=1e-7
+        )
+        assert after.labels == before.labels
+        assert ((before._shapes[:, 0] * after._shapes[:, 0]).sum(axis=1) > 0).all()
+
+
+def test_own_orbitals():
+    done = python(TOP / "examples/own_orbitals.py", ranks=2)
+    assert done.stdout.count("{'sigma H-H': 2} [[3.0, 3.0, 3.0], [7.0, 3.0, 3.0]]") == 2, (
+        done.stderr
+    )
+
+
+def test_the_commands_in_the_docs(gpw, tmp_path):
+    """Each `mpirun -n 2 pmwf` line of properties.md, in order."""
+    for name in ("chain", "water_pw", "water_lcao"):
+        shutil.copy(gpw(name), tmp_path)
+    commands = re.findall(r"(?m)^mpirun -n 2 pmwf (.*)", (TOP / "docs/properties.md").read_text())
+    assert len(commands) >= 7
+    for line in commands:
+        done = pmwf(*shlex.split(line, comments=True), ranks=2, cwd=tmp_path)
+        assert done.returncode == 0, line + done.stderr
+    assert np.loadtxt(tmp_path / "chain/bands.dat").shape == (200, 24)
+    assert "Z" not in pmwf("bands", tmp_path / "chain", "--path", "GZ").stderr.split("points")[1]
