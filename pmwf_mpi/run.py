@@ -131,7 +131,9 @@ def _solve(plan: Plan, solver: Solver) -> Result:
     channels: list[Channel] = []
     charges = np.zeros(0)
     try:
-        for bands in plan.sets:
+        # The channel in the checkpoint goes first, or the next checkpoint would displace it.
+        first = solver.progress.spin if solver.progress else None
+        for bands in sorted(plan.sets, key=lambda bands: bands.spin != first):
             channels.append(solver.solve(bands))
             for text in channels[-1]._warnings:
                 log.warn(text)
@@ -142,6 +144,7 @@ def _solve(plan: Plan, solver: Solver) -> Result:
         log(f"\nstopping on {request}; run the same command again to go on")
         assert solver.current is not None
         status, channels = "stopped", [*channels, solver.current]
+    channels.sort(key=lambda channel: channel.spin)
     counts = grid.world.collect(asdict(work) | {"peak_memory": peak_memory()})
     about = {
         "identity": plan.identity,

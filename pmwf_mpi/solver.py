@@ -49,12 +49,14 @@ class Solver:
     def is_done(self, channel: Channel) -> bool:
         options = self.problem.options
         tested = channel.lowest_mode is not None or not options.stability or not channel.orbitals
-        return channel.converged and channel.gradient < options.tolerance and tested
+        if not channel.converged:
+            return channel.iterations >= options.max_iterations
+        return channel.gradient < options.tolerance and tested
 
     def solve(self, bands: BandSet) -> Channel:
         saved = self.saved.get(bands.spin)
         if saved is not None and self.is_done(saved):
-            self.log(f"\nspin {bands.spin} has converged already")
+            self.log(f"\nspin {bands.spin} is finished already")
             saved.resumed_from = saved.iterations
             return saved
         channel = Channel(bands.spin, (bands.start, bands.stop), self.problem.options.objective)
@@ -135,7 +137,7 @@ class Solver:
         record()
         channel.converged = reason == "converged"
         if not channel.converged:
-            self.log.warn(f"spin {channel.spin} has not converged: {reason}.")
+            channel._warnings.append(f"spin {channel.spin} has not converged: {reason}.")
             save()
         self.progress = None
         return state.u

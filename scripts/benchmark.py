@@ -139,7 +139,7 @@ def si4096(data: Path) -> Record:
         tile(small, large)
     return {
         "cell": run(small, "--accuracy", 1e-6),
-        "tiled": run(large, ranks=2) | {"predicted": predicted(large, 2)},
+        "tiled": run(large) | {"predicted": predicted(large, 1)},
     }
 
 

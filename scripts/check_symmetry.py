@@ -26,7 +26,7 @@ Pair = tuple[str, Path, Path]
 def antiferromagnet() -> Atoms:
     """Stretched hydrogen, in which an operation that swaps the spins is no symmetry."""
     sites = [[0, 0, 0], [0.5, 0.5, 0.5]]
-    return Atoms("H2", scaled_positions=sites, cell=[3.0, 3.0, 3.0], pbc=True, magmoms=[1, -1])
+    return Atoms("H2", scaled_positions=sites, cell=[3.0, 3.0, 3.4], pbc=True, magmoms=[1, -1])
 
 
 # Each with its mesh, and the mesh's shift in half steps
@@ -50,7 +50,11 @@ def execute(folder: Path, product: str, command: list[str], text: str) -> Path:
 
 
 def words(array: object) -> str:
-    return " ".join(f"{value:.14g}" for value in np.ravel(array))
+    return " ".join(f"{value:.12g}" for value in np.ravel(array))
+
+
+def rows(array: np.ndarray) -> str:
+    return "\n".join(map(words, array))
 
 
 def espresso(folder: Path, name: str, reduced: bool) -> Path:
@@ -87,12 +91,12 @@ def abinit(folder: Path, name: str, reduced: bool) -> Path:
     """The reduced antiferromagnet is stored with one spin, and the full one with two."""
     atoms, size, shift = CRYSTALS[name]
     numbers, kinds = np.unique(atoms.numbers, return_inverse=True)
-    files = {1: "01h.pspgth", 6: "06-C.LDA.fhi", 14: "14si.4.hgh"}
+    files = {1: "1h.1.hgh", 6: "6c.4.hgh", 14: "14si.4.hgh"}
     spin = "nspden 2 spinat 0 0 1 0 0 -1 " + (
         "nsppol 1" if reduced else "nsppol 2 spinmagntarget 0"
     )
     lines = [
-        f"acell 3*1\nrprim {words(atoms.cell.array / Bohr)}\nxred {words(atoms.get_scaled_positions())}",
+        f"acell 3*1\nrprim {rows(atoms.cell.array / Bohr)}\nxred {rows(atoms.get_scaled_positions())}",
         f"natom {len(atoms)} ntypat {len(numbers)} znucl {words(numbers)} typat {words(kinds + 1)}",
         f'pp_dirpath "/usr/share/abinit/psp"\npseudos "{", ".join(files[n] for n in numbers)}"',
         f"ngkpt {words(size)} nshiftk 1 shiftk {words(np.array(shift) / 2)} kptopt {1 if reduced else 3}",
@@ -100,7 +104,7 @@ def abinit(folder: Path, name: str, reduced: bool) -> Path:
         f"nband 1 {spin}" if atoms.has("initial_magmoms") else f"nband {2 * len(atoms)}",
     ]
     product = "runo_WFK" + ".nc" * name.startswith("h")
-    text = "\n".join(lines).replace(" ", "\n").replace(",\n", ", ").replace('\n"', ' "') + "\n"
+    text = "\n".join(lines) + "\n"
     return execute(folder / f"abinit {name} {reduced}", product, ["abinit", "run.in"], text)
 
 

@@ -125,7 +125,13 @@ def measures() -> None:
             ours = [result(name, **start).channel().values[key] for start in starts]
             pairs = zip(ours, paper[first:], strict=False)
             rows.append([name, *(f"{a:.2f} / {b:.2f} ({a / b - 1:+.1%})" for a, b in pairs)])
-        table(f"{title}: ours / the paper's", ["System", "canonical", "Boys", "Pipek-Mezey"], rows)
+            if title == "P":
+                printed = result(name, objective="pm-resta", weight="hirshfeld").channel().value
+                rows[-1].append(f"{printed:.2f} ({printed / paper[5] - 1:+.1%})")
+        header = ["System", "canonical", "Boys", "Pipek-Mezey"] + ["with `hirshfeld`"] * (
+            title == "P"
+        )
+        table(f"{title}: ours / the paper's", header, rows)
 
 
 def basis_types() -> None:

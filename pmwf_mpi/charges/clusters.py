@@ -44,7 +44,7 @@ class Clusters:
         self._store, self.bands, self.dtype = store, bands, dtype
         atoms = np.array(sorted(store.frames), int)
         # Under screening, a cluster works on every orbital that any of its atoms sees.
-        count = max(1, round(len(atoms) / (2 if bands >= LARGE else 8)))
+        count = max(1, round(len(atoms) / (8 if bands < LARGE else 4 if bands < 1000 else 2)))
         groups = compact_groups(positions[atoms], np.ones(len(atoms)), count)
         members = [atoms[group] for group in groups if len(group)]
         self.all = [Cluster(group, [store.frames[a] for a in group]) for group in members]

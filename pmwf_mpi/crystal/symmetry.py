@@ -71,6 +71,11 @@ def find_mesh(kpoints: Array, operations: list[Operation], cell: Array) -> Mesh 
     for points in (star(kpoints, operations), star(kpoints, []), distinct(kpoints)):
         if (mesh := exact_mesh(points)) is not None:
             return mesh
+    # A mesh with less symmetry than the crystal is only part of the star, but uses every point.
+    images = np.array([kpoints @ operation.inverse for operation in [IDENTITY, *operations]])
+    for mesh in sorted(_diagonal_meshes(star(kpoints, operations), kpoints[0]), key=len)[::-1]:
+        if (mesh.find(np.vstack([images, -images])) >= 0).any(axis=0).all():
+            return mesh
     spanned = np.ptp(kpoints, axis=0) > TOLERANCE
     best = None
     for mesh in _inner_meshes(kpoints, operations):
@@ -87,16 +92,19 @@ def _inner_meshes(kpoints: Array, operations: list[Operation]) -> Iterator[Mesh]
         leading = distinct(np.vstack([leading, star(k[None], operations)]))
         if (mesh := exact_mesh(leading)) is not None:
             yield mesh
-    points = star(kpoints, [])
     for origin in distinct(np.vstack([np.zeros(3), kpoints[0]])):
-        sizes = []
-        for axis in np.eye(3, dtype=int):
-            lines = (diagonal_mesh(1 + axis * n, origin) for n in range(32))
-            sizes.append([len(line) for line in lines if _holds(points, line)])
-        for size in product(*sizes):
-            if np.prod(size) <= len(points):
-                mesh = diagonal_mesh(np.array(size), origin)
-                yield from [mesh] * _holds(points, mesh)
+        yield from _diagonal_meshes(star(kpoints, []), origin)
+
+
+def _diagonal_meshes(points: Array, origin: Array) -> Iterator[Mesh]:
+    sizes = []
+    for axis in np.eye(3, dtype=int):
+        lines = (diagonal_mesh(1 + axis * n, origin) for n in range(32))
+        sizes.append([len(line) for line in lines if _holds(points, line)])
+    for size in product(*sizes):
+        if np.prod(size) <= len(points):
+            mesh = diagonal_mesh(np.array(size), origin)
+            yield from [mesh] * _holds(points, mesh)
 
 
 def _holds(points: Array, mesh: Mesh) -> bool:

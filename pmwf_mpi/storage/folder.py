@@ -22,10 +22,9 @@ from .results import RESULT, SUMMARY, load
 FORMAT = 1
 RUN, LOCK, BLOCKS = "run.json", "pmwf.lock", "blocks"
 CHECKPOINT = re.compile(r"checkpoint-(\d{6,})\.(h5|json)(\.partial)?")
-# All that pmwf writes into the folder, apart from checkpoints and blocks
+# Not the report or the bands: their plain names could be the user's own files.
 OUTPUTS = re.compile(
-    r"(result\.h5|summary\.json|run\.json|bonds\.csv|report\.html|gallery\.png|bands\.(dat|png)"
-    r"|orbital-s\d-\d{4,}\.(cube|xsf))(\.partial)?"
+    r"(result\.h5|summary\.json|run\.json|bonds\.csv|orbital-s\d-\d{4,}\.(cube|xsf))(\.partial)?"
 )
 
 

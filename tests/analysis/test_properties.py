@@ -41,7 +41,7 @@ def test_pythtb_reads_our_files(gpw, tmp_path, name):
     result = pmwf_mpi.localize(gpw(name), tmp_path)
     assert pmwf("export", tmp_path, "--wannier90", tmp_path / "x", ranks=2).returncode == 0
     kpoints = np.random.default_rng(0).random((5, 3))
-    theirs = pythtb.W90(str(tmp_path), "x").model().solve_ham(kpoints)
+    theirs = pythtb.w90(str(tmp_path), "x").model().solve_all(kpoints).T
     assert theirs == pytest.approx(pmwf_mpi.hamiltonian(result).bands(kpoints), abs=1e-6)
     rows = [line.split() for line in (tmp_path / "x_u.mat").read_text().splitlines()[2:]]
     values = np.array([row for row in rows if len(row) == 2], float).view(complex)
@@ -62,7 +62,8 @@ def test_molecules_across_boundaries_and_quanta(localized):
     )
     assert [len(members) for members in ethylene.molecules] == [6]
     assert abs(ethylene.molecule_dipoles).max() < 5e-3
-    turns = silicon.polarization @ np.linalg.inv(silicon.quanta)
+    # Inversion symmetry allows only whole and half quanta.
+    turns = 2 * silicon.polarization @ np.linalg.inv(silicon.quanta)
     assert not silicon.molecules and turns == pytest.approx(turns.round(), abs=5e-3)
 
 

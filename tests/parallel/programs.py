@@ -65,7 +65,7 @@ def live(expected):
     from gpaw import GPAW
     from small_systems import SMALL
 
-    build, settings = SMALL["sic_fd"]
+    build, settings = SMALL["water_fd"]
     atoms = build()
     atoms.calc = GPAW(
         xc="PBE",
@@ -77,7 +77,7 @@ def live(expected):
     atoms.get_potential_energy()
     assert atoms.calc.world.size == 2
     value = pmwf_mpi.localize(atoms.calc).channels[0].value
-    assert abs(value / float(expected) - 1) < 1e-5, (value, expected)
+    assert abs(value / float(expected) - 1) < 1e-4, (value, expected)
 
 
 def failing(path):

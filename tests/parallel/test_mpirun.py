@@ -24,7 +24,7 @@ def test_copies_of_w_are_bit_identical(gpw, tmp_path):
 
 
 def test_parallel_calculator(localized, tmp_path):
-    value = localized("sic_fd").channels[0].value
+    value = localized("water_fd").channels[0].value
     succeeds("live", value, ranks=2, env={"GPAW_MPI_BACKEND": "mpi4py"}, cwd=tmp_path)
     assert not list(tmp_path.iterdir())
 

@@ -67,8 +67,9 @@ def test_kinds_of_wavecar(data, tmp_path, name, double):
 
 @pytest.mark.parametrize("mode", ["fd", "pw", "lcao"])
 @pytest.mark.parametrize("legacy", ["", "_legacy"])
-def test_gpaw_with_symmetry(gpw, mode, legacy):
-    reduced, full = quick(gpw(f"si_{mode}_reduced{legacy}")), quick(gpw(f"si_{mode}_full"))
+def test_gpaw_with_symmetry(gpw, localized, mode, legacy):
+    names = (f"si_{mode}_reduced{legacy}", f"si_{mode}_full")
+    reduced, full = (localized(name, accuracy=1e-4) for name in names)
     assert len(GPAW(str(gpw(f"si_{mode}_reduced{legacy}")), txt=None).get_ibz_k_points()) == 4
     assert reduced.channel().value == pytest.approx(full.channel().value, rel=1e-4)
 

@@ -111,7 +111,7 @@ def test_finished_spin_channels_are_kept(gpw, localized, tmp_path):
     localize(gpw("radical"), tmp_path, "--max-iterations", 1, status=3)
     first, again = localize(gpw("radical"), tmp_path), localize(gpw("radical"), tmp_path)
     assert [c["resumed_from"] for c in first["channels"]] == [1, 1]
-    assert again["log"].count("converged already") == len(counts)
+    assert again["log"].count("finished already") == len(counts)
     assert again["charges"] == first["charges"]
     tighter = localize(gpw("radical"), tmp_path, "--tolerance", 1e-9)
     assert all(c["gradient"] < 1e-9 and c["resumed_from"] > 1 for c in tighter["channels"])
