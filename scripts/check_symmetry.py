@@ -96,10 +96,12 @@ def abinit(folder: Path, name: str, reduced: bool) -> Path:
         "nsppol 1" if reduced else "nsppol 2 spinmagntarget 0"
     )
     lines = [
-        f"acell 3*1\nrprim {rows(atoms.cell.array / Bohr)}\nxred {rows(atoms.get_scaled_positions())}",
+        f"acell 3*1\nrprim {rows(atoms.cell.array / Bohr)}",
+        f"xred {rows(atoms.get_scaled_positions())}",
         f"natom {len(atoms)} ntypat {len(numbers)} znucl {words(numbers)} typat {words(kinds + 1)}",
         f'pp_dirpath "/usr/share/abinit/psp"\npseudos "{", ".join(files[n] for n in numbers)}"',
-        f"ngkpt {words(size)} nshiftk 1 shiftk {words(np.array(shift) / 2)} kptopt {1 if reduced else 3}",
+        f"ngkpt {words(size)} nshiftk 1 shiftk {words(np.array(shift) / 2)}",
+        f"kptopt {1 if reduced else 3}",
         f"ecut 8 ixc 1 nstep 80 tolwfr 1e-14 chkprim 0 iomode {3 if name.startswith('h') else 0}",
         f"nband 1 {spin}" if atoms.has("initial_magmoms") else f"nband {2 * len(atoms)}",
     ]

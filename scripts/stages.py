@@ -51,7 +51,7 @@ def objective_and_start(
 
 
 def random_runs(path: Path, options: dict[str, Any], count: int) -> list[tuple[int, float, bool]]:
-    """Iterations, value and convergence from each of `count` random starts, on one set of blocks."""
+    """Iterations, value and convergence from `count` random starts, on one set of blocks."""
     with tempfile.TemporaryDirectory() as folder:
         objective, start = objective_and_start(path, Path(folder), **options)
     outcomes = []

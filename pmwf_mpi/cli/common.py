@@ -17,7 +17,7 @@ def add_result(parser: ArgumentParser, volumes: bool = False) -> None:
 
 
 def open_result(arguments: Namespace, world: Comm) -> tuple[Result, list[Channel]]:
-    """The result and the chosen channels. Makes `arguments.folder` a folder, if it was result.h5."""
+    """The result and the chosen channels. If DIR was result.h5, it becomes its folder."""
     result = together(world, lambda: load(arguments.folder))
     if arguments.folder.is_file():
         arguments.folder = arguments.folder.parent

@@ -34,7 +34,8 @@ def _compare(folders: list[Path], log: Log) -> None:
             [r.channel(spin).labels for r in (first, second)],
         )
         log(
-            f"spin {spin}: {len(found.pairs)} pairs, R_max {found.r_max:.3e}, R_rms {found.r_rms:.3e}"
+            f"spin {spin}: {len(found.pairs)} pairs, "
+            f"R_max {found.r_max:.3e}, R_rms {found.r_rms:.3e}"
         )
         for i in np.argsort(found.overlaps)[:20]:
             names = (

@@ -41,5 +41,6 @@ def run(arguments: Namespace, world: Comm, log: Log) -> None:
     for members, dipole, net in rows:
         name = f"{result.atoms[members].get_chemical_formula()} at atom {members[0]}"
         log(
-            f"{name:<20} {_text(dipole)} e Å, {np.linalg.norm(dipole) / Debye:.4f} D, charge {net:+g}"
+            f"{name:<20} {_text(dipole)} e Å, "
+            f"{np.linalg.norm(dipole) / Debye:.4f} D, charge {net:+g}"
         )

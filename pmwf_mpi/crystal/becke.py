@@ -13,7 +13,7 @@ POINTS_PER_TILE = 2000
 
 
 class BeckeGrid(Quadrature):
-    """Spheres of Lebedev points at r = -2.6 Å · ln(1 - x³), shared out by Becke's cell functions."""
+    """Lebedev spheres at r = -2.6 Å · ln(1 - x³), shared out by Becke's cell functions."""
 
     def __init__(self, positions: Array, numbers: Array) -> None:
         atoms, points, volumes = cKDTree(positions), [], []

@@ -15,7 +15,8 @@ CARTESIAN = (
     ["x", "y", "z"],
     ["xx", "yy", "zz", "xy", "xz", "yz"],
     ["xxx", "yyy", "zzz", "xyy", "xxy", "xxz", "xzz", "yzz", "yyz", "xyz"],
-    ["xxxx", "yyyy", "zzzz", "xxxy", "xxxz", "yyyx", "yyyz", "zzzx", "zzzy", "xxyy", "xxzz", "yyzz", "xxyz", "yyxz", "zzxy"],
+    ["xxxx", "yyyy", "zzzz", "xxxy", "xxxz", "yyyx", "yyyz", "zzzx", "zzzy",
+     "xxyy", "xxzz", "yyzz", "xxyz", "yyxz", "zzxy"],
 )  # fmt: skip
 
 
