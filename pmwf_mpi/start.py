@@ -63,7 +63,7 @@ def first_state(
     elif options.guess == "canonical":
         energies = problem.orbitals.eigenvalues[bands.spin, grid.kpoints, bands.slice]
         u = canonical(grid, u, real, energies)
-    return State(u, real)
+    return State(u, real, far=options.guess in ("random", "canonical"))
 
 
 def _projections(problem: Problem, clusters: Clusters, earlier: Channel) -> Array:

@@ -149,7 +149,7 @@ def main(folder: Path, codes: list[str]) -> int:
     for code in codes:
         for name in CRYSTALS:
             for label, *paths in pairs(folder, code, name):
-                results = [pmwf_mpi.localize(path, accuracy=3e-4) for path in paths]
+                results = [pmwf_mpi.localize(path) for path in paths]
                 reduced, full = (np.array([c.value for c in r.channels]) for r in results)
                 error = abs(reduced / full - 1).max()
                 print(f"{label:<20} {name:<22} {full[0]:.6f} {error:.0e}", flush=True)

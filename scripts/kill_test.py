@@ -45,7 +45,7 @@ def kill_and_resume(source: Path, folder: Path, seed: int) -> tuple[str, dict[st
         text=True,
     )
     early = moment == "build" or (moment == "write" and rng.random() < 0.3)
-    cue = "spin" if early else str(rng.randrange(20))
+    cue = "spin" if early else str(rng.randrange(12))
     if not any(line.split()[:1] == [cue] for line in job.stdout):
         raise RuntimeError(f"seed {seed}: the run ended before its kill")
     victims = rank_processes(job.pid)

@@ -56,7 +56,7 @@ def random_runs(path: Path, options: dict[str, Any], count: int) -> list[tuple[i
         objective, start = objective_and_start(path, Path(folder), **options)
     outcomes = []
     for seed in range(count):
-        state = State(randomized(objective.grid, start.u, start.real, seed), start.real)
+        state = State(randomized(objective.grid, start.u, start.real, seed), start.real, far=True)
         ascent = Ascent(objective, objective.grid, state, lambda line: None)
         reason = ascent.run(1e-5, 500, False, lambda: None)
         outcomes.append((state.iteration, ascent.point.value, reason == "converged"))

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.linalg.blas import get_blas_funcs
 
-from ..arrays import Array, as_real, with_precision
+from ..arrays import Array, as_real, dagger, product, with_precision
 from ..parallel.grid import ProcessGrid
 from .objective import Objective
 from .saddles import lowest_mode, unstable_pairs
-from .unitary import Generator, Tangents, polish
+from .unitary import Generator, Tangents, polar, polish
 
 LARGEST_ANGLE = 1.5
 FLOOR = 0.05  # of the preconditioner, in units of the objective's scale
@@ -27,7 +27,8 @@ class State:
     """All that the next iteration depends on, apart from the objective's screen.
 
     `history` holds steps and the falls in the gradient that they caused. `drift` adds up the
-    angles since the preconditioner, and since the screen, was last renewed.
+    angles since the preconditioner, and since the screen, was last renewed. `far` marks a start
+    that is not localized at all yet.
     """
 
     u: Array
@@ -37,6 +38,7 @@ class State:
     preconditioner: Array | None = None
     drift: list[float] = field(default_factory=lambda: [np.inf, np.inf])
     trace: list[tuple[float, float]] = field(default_factory=list)
+    far: bool = False
 
 
 @dataclass
@@ -88,7 +90,7 @@ class Ascent:
             if escape is not None:
                 state.history.clear()
                 self._advance(escape, 1.0)
-            elif not self._step():
+            elif not (self._leap() or self._step()):
                 if self._confirmed and not state.history:
                     return "no further progress"
                 state.history.clear()
@@ -129,6 +131,33 @@ class Ascent:
         state.drift = [drift + angle for drift in state.drift]
         if self.objective.screened and state.drift[1] > 1.0:
             self._refresh()
+
+    def _leap(self) -> bool:
+        """U ← polar(Γ U† - μ diag(Γ U†)) U, for as long as a start far from the top gains much.
+
+        With μ = 0 this cannot lower a convex objective, however long the step. Taking away part
+        of the diagonal makes it longer still.
+        """
+        state, grid, start = self.state, self.grid, self.point
+        if not state.far:
+            return False
+        rows = grid.rows(self.tangents.count)
+        a = product(self.objective.evaluate(start.u).derivative, dagger(start.u))
+        if state.real and a.dtype.kind == "c":
+            a = grid.to_kpoints(grid.to_cells(a, axis=2).real.astype(a.dtype), axis=2)
+        a = grid.along_atoms.join(a, axis=1)
+        diagonal = grid.along_k.reduce(np.einsum("knn->n", a).real.astype(float)) / len(grid.mesh)
+        for shift in (0.5, 0.0):
+            turn = polar(grid, a - with_precision(shift * np.diag(diagonal), a.dtype))
+            u = grid.along_atoms.join(product(turn[:, rows], start.u), axis=1)
+            point = self._at(u, refresh=True)
+            if point.value > start.value:
+                state.far = point.value > 1.01 * start.value
+                self._advance(point, 0.0)
+                return True
+        state.far = False
+        self._refresh()
+        return False
 
     def _direction(self) -> Array:
         """The two-loop recursion, around the inverse of the pair-rotation curvature."""

@@ -76,7 +76,11 @@ class Checkpoints:
         if progress is not None:
             state = progress.state
             content |= {"spin": progress.spin, "screen": progress.screen, "real": state.real}
-            content |= {"iteration": state.iteration, "history": len(state.history)}
+            content |= {
+                "iteration": state.iteration,
+                "history": len(state.history),
+                "far": state.far,
+            }
             content |= {"drift": np.array(state.drift), "trace": np.array(state.trace)}
         write_group(new.root, content)
         write_channels(new.root, channels)
@@ -111,6 +115,7 @@ class Checkpoints:
                 arrays["preconditioner"][own] if "preconditioner" in arrays else None,
                 content["drift"].tolist(),
                 [(value, norm) for value, norm in content["trace"].tolist()],
+                content["far"],
             )
             return channels, Progress(content["spin"], state, content["screen"])
 

@@ -157,7 +157,7 @@ def test_full_disk_leaves_the_checkpoint_whole(gpw, unfinished, whole, ranks):
     before = {path: path.read_bytes() for path in unfinished.glob("checkpoint*")}
     program = (
         "import sys, resource; from mpi4py import MPI; from pmwf_mpi.cli import main;"
-        f"resource.setrlimit({resource.RLIMIT_FSIZE}, (50000, 50000)); sys.exit(main())"
+        f"resource.setrlimit({resource.RLIMIT_FSIZE}, (10000, 10000)); sys.exit(main())"
     )
     arguments = command(
         "-c", program, "localize", gpw("chain"), "-o", unfinished, *SLOW, ranks=ranks
