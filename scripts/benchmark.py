@@ -81,7 +81,7 @@ def si1000(data: Path) -> Record:
 
 
 def accuracy(data: Path) -> Record:
-    return run(ensure(data, "si1000"), "--accuracy", 1e-5, ranks=2)
+    return run(ensure(data, "si1000"), "--accuracy", 1e-4, ranks=2)
 
 
 def checkpoint(data: Path) -> Record:

@@ -21,7 +21,7 @@ from ase.build import molecule
 from gpaw import GPAW
 
 atoms = molecule("H2O", vacuum=3)
-atoms.calc = GPAW(mode="fd", h=0.25, txt=None)
+atoms.calc = GPAW(mode="pw", txt=None)
 atoms.get_potential_energy()
 atoms.calc.write("some water.gpw", mode="all")
 PYTHON

@@ -18,6 +18,8 @@ from typing import Any
 from launch import ENVIRONMENT, command, localize
 from systems import ensure
 
+import pmwf_mpi
+
 OPTIONS = ("--guess", "random", "--checkpoint-every", 0)
 
 
@@ -60,7 +62,9 @@ def kill_and_resume(source: Path, folder: Path, seed: int) -> tuple[str, dict[st
     where = f"{moment}, {'one rank' if len(victims) == 1 else 'all ranks'}"
     where += ", left a partial file" * any(folder.rglob("*.partial"))
     where += ", too late" * (job.returncode == 0)
-    return where, localize(source, folder, *OPTIONS, ranks=rng.choice([0, 2]))
+    if rng.random() < 0.15:
+        return where, localize(source, folder, *OPTIONS, ranks=2)
+    return where, pmwf_mpi.localize(source, folder, guess="random").summary()
 
 
 def main(data: Path, count: int) -> int:

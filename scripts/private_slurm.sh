@@ -15,6 +15,7 @@ inside() { nsenter --net="/run/netns/$space" "$@"; }
 
 unpack() (
     mkdir -p "$dir"/{debs,state,spool,tmp}
+    chmod a+x "$dir" # munge insists on it
     cd "$dir/debs"
     apt-get download -qq munge liblua5.1-0 slurm{ctld,d,-client,-wlm-plugins,-wlm-basic-plugins}
     for package in *.deb; do dpkg-deb --extract "$package" "$dir/root"; done

@@ -97,11 +97,14 @@ class Compressor:
         self, samples: Samples, signs: Array, chi: Array, values: Array, vectors: Array
     ) -> tuple[Frame, Array]:
         dtype, points = chi.dtype, len(samples.index)
-        nucleus = chi[points:] @ vectors
+        kept = product(chi, vectors.astype(dtype)).astype(float, copy=False)
+        nucleus = kept[points:]
         on_site = nucleus.T @ (signs[:, None] * nucleus)
-        metric, turn = np.linalg.eigh(np.eye(len(values)) - nucleus.T @ nucleus + on_site)
+        # Rounding leaves χᵀχ = 1 + δ, which makes B†B too large by δ; 1 - δ takes that back.
+        plain = 2 * np.eye(len(values)) - product(kept.T, kept)
+        metric, turn = np.linalg.eigh(plain - nucleus.T @ nucleus + on_site)
         rotation = vectors @ turn
-        chi_rp = product(rotation.T.astype(dtype), chi[:points].T)
+        chi_rp = product(turn.T, kept[:points].T).astype(dtype, copy=False)
 
         angles = (self.stencil.vectors @ samples.offsets.T).astype(dtype)
         waves = np.stack([np.cos(angles), -np.sin(angles)], axis=1).reshape(

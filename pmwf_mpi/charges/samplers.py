@@ -159,7 +159,11 @@ class BasisSampler(Sampler):
             parts = [np.zeros((0, width)), *(self.omega(k, width) for k in self.grid.kpoints)]
             omega = np.vstack(parts, dtype=self.precision)
             flat = as_real(self._table).reshape(len(self._table), -1)
-            self._mixers[width] = product(flat, omega) if shared else omega
+            self._mixers[width] = omega
+            if shared:  # summed in double precision, so that a row is the same on any rank
+                pieces = np.array_split(flat, 1 + len(flat) // 512)
+                mixed = [product(piece, omega.astype(float)) for piece in pieces]
+                self._mixers[width] = np.vstack(mixed, dtype=self.precision)
         if shared:
             return self._mixers[width][rows]
         return product(

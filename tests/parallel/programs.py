@@ -60,24 +60,27 @@ def copies(path, folder):
     assert state.iteration > 5
 
 
-def live(expected):
-    """A calculator that is itself parallel."""
+def live(path):
+    """A calculator that is itself parallel, against one process on the same orbitals."""
     from gpaw import GPAW
     from small_systems import SMALL
 
-    build, settings = SMALL["water_fd"]
+    build, settings = SMALL["sic_pw"]
     atoms = build()
     atoms.calc = GPAW(
         xc="PBE",
         symmetry="off",
         occupations={"name": "fermi-dirac", "width": 0},
         txt=None,
+        parallel={"domain": 1},
         **settings,
     )
     atoms.get_potential_energy()
     assert atoms.calc.world.size == 2
-    value = pmwf_mpi.localize(atoms.calc).channels[0].value
-    assert abs(value / float(expected) - 1) < 1e-4, (value, expected)
+    value = pmwf_mpi.localize(atoms.calc, accuracy=1e-3).channels[0].value
+    atoms.calc.write(path, mode="all")
+    alone = pmwf_mpi.localize(path, accuracy=1e-3, comm=MPI.COMM_SELF).channels[0].value
+    assert abs(value / alone - 1) < 1e-7, (value, alone)
 
 
 def failing(path):

@@ -23,10 +23,9 @@ def test_copies_of_w_are_bit_identical(gpw, tmp_path):
     succeeds("copies", gpw("sic_lcao"), tmp_path, ranks=6)
 
 
-def test_parallel_calculator(localized, tmp_path):
-    value = localized("water_fd").channels[0].value
-    succeeds("live", value, ranks=2, env={"GPAW_MPI_BACKEND": "mpi4py"}, cwd=tmp_path)
-    assert not list(tmp_path.iterdir())
+def test_parallel_calculator(tmp_path):
+    succeeds("live", "same.gpw", ranks=2, env={"GPAW_MPI_BACKEND": "mpi4py"}, cwd=tmp_path)
+    assert [path.name for path in tmp_path.iterdir()] == ["same.gpw"]
 
 
 def test_an_error_on_one_rank_ends_all(gpw):
