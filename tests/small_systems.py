@@ -80,8 +80,9 @@ SMALL = {
 }
 
 for mode in ("fd", "pw", "lcao"):
-    full = {"mode": {"name": "pw", "ecut": 120} if mode == "pw" else mode, "basis": "szp(dzp)"}
+    full = {"mode": {"name": "pw", "ecut": 200} if mode == "pw" else mode, "basis": "szp(dzp)"}
     full |= GRID | {"kpts": (3, 3, 3), "convergence": {"density": 1e-5}}
+    full |= {"gpts": (16, 16, 16)} if mode == "pw" else {}
     reduced = full | {"symmetry": {"symmorphic": False}}
     SMALL[f"si_{mode}_full"] = (lambda: bulk("Si"), full)
     SMALL[f"si_{mode}_reduced"] = (lambda: bulk("Si"), reduced)
