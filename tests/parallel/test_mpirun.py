@@ -16,7 +16,7 @@ def succeeds(*arguments, **more):
 @pytest.mark.parametrize("ranks", [1, 2, 3, 4, 5])
 def test_every_grid_gives_the_serial_value(gpw, ranks):
     names = ["sic_pw", "sic_twisted", "radical", "wire" if ranks % 2 else "hydrogen"]
-    succeeds("sweep", *map(gpw, names), ranks=ranks)
+    succeeds("sweep", *map(gpw, names), ranks=ranks, timeout=900)
 
 
 def test_copies_of_w_are_bit_identical(gpw, tmp_path):
