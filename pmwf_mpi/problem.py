@@ -17,6 +17,8 @@ from .readers.orbitals import Orbitals
 LARGE = 192
 # Å; takes in the second neighbours in silicon, and the third along a carbon chain.
 SHELL = 4.0
+# Less room than this for χ would only multiply the reading.
+LEAST_SKETCH_BYTES = 2**24
 
 
 def work_precision(options: Options, orbitals: int) -> np.dtype:
@@ -100,5 +102,5 @@ class Problem:
 
     @property
     def sketch_budget(self) -> int:
-        """Bytes for χ during the build. Less than this floor would only multiply the reading."""
-        return max(self.budget, 2**24)
+        """Bytes for χ during the build."""
+        return max(self.budget, LEAST_SKETCH_BYTES)

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from .analysis.channel import analyse
-from .arrays import Array, with_precision
+from .arrays import Array
 from .charges.amplitudes import Amplitudes
 from .charges.build import build_blocks
 from .charges.clusters import Clusters
@@ -19,14 +19,14 @@ from .log import Log, size_text
 from .objectives import atomic_objective
 from .objectives.boys import Boys
 from .objectives.pipek_mezey import screening_threshold
-from .optimize.lbfgs import Ascent, State
+from .optimize.lbfgs import Ascent
 from .optimize.objective import Objective
 from .options import OBJECTIVES
 from .parallel.failures import together
 from .problem import LARGE, Problem
 from .readers.bands import BandSet
 from .result import Channel
-from .start import earlier_channel, first_state
+from .start import earlier_channel, first_state, stored_state
 from .storage.checkpoint import Checkpoints, Progress
 from .watch import Watch
 
@@ -79,12 +79,8 @@ class Solver:
             self.checkpoints.save(list(self.saved.values()), self.progress)
 
     def _solve(self, bands: BandSet, channel: Channel, stack: ExitStack) -> None:
-        problem, options, grid, log = (
-            self.problem,
-            self.problem.options,
-            self.problem.grid,
-            self.log,
-        )
+        problem, log = self.problem, self.log
+        options, grid = problem.options, problem.grid
         earlier = earlier_channel(problem, bands)
         self._resume(bands, channel)
         with log.stage("build"):
@@ -97,7 +93,9 @@ class Solver:
             amplitudes = Amplitudes(clusters, grid, len(problem.orbitals.atoms), screen)
             boys = None
             if options.objective == "boys":
-                boys = Boys(problem.orbitals, grid, position_matrices(problem, bands))
+                boys = Boys(
+                    problem.orbitals, grid, position_matrices(problem, bands, clusters.spare)
+                )
                 stack.callback(boys.neighbours.free)
         with log.stage("guess"):
             if self.progress is None:
@@ -149,11 +147,10 @@ class Solver:
         if self.problem.region is not None:
             saved = None  # its W lacks the orbitals of the shell
         if saved is not None and (progress is None or progress.state.iteration < saved.iterations):
-            u = with_precision(np.ascontiguousarray(saved.W[grid.kpoints].swapaxes(1, 2)), float)
-            trace = [(value, norm) for value, norm in saved.trace.tolist()]
-            progress = Progress(
-                bands.spin, State(u, saved.real, saved.iterations, trace=trace), None
-            )
+            state = stored_state(grid, saved, np.dtype(float))
+            state.iteration = saved.iterations
+            state.trace = [(value, norm) for value, norm in saved.trace.tolist()]
+            progress = Progress(bands.spin, state, None)
         self.progress = progress
         if progress is not None:
             channel.resumed_from = channel.iterations = progress.state.iteration

@@ -10,6 +10,7 @@ from .errors import InputError
 from .optimize.guess import canonical, gives_real_orbitals, randomized, select_rows
 from .optimize.lbfgs import State
 from .optimize.unitary import polar
+from .parallel.grid import ProcessGrid
 from .problem import Problem
 from .readers.bands import BandSet
 from .region import subspace
@@ -46,12 +47,8 @@ def first_state(
     span = None if problem.region is None else subspace(grid, clusters)
     if earlier is None:
         trial = _selected_columns(problem, clusters, span)
-    elif options.guess._about["identity"]["input"] == problem.fingerprint and earlier.bands == (
-        bands.start,
-        bands.stop,
-    ):
-        u = np.ascontiguousarray(earlier.W[grid.kpoints].swapaxes(1, 2))
-        return State(with_precision(u, problem.precision), earlier.real)
+    elif _same_bands(problem, bands, earlier):
+        return stored_state(grid, earlier, problem.precision)
     else:
         trial = _projections(problem, clusters, earlier)
     real = gives_real_orbitals(grid, trial)
@@ -64,6 +61,17 @@ def first_state(
         energies = problem.orbitals.eigenvalues[bands.spin, grid.kpoints, bands.slice]
         u = canonical(grid, u, real, energies)
     return State(u, real, far=options.guess in ("random", "canonical"))
+
+
+def stored_state(grid: ProcessGrid, channel: Channel, precision: np.dtype) -> State:
+    """A start at the W of a result."""
+    u = np.ascontiguousarray(channel.W[grid.kpoints].swapaxes(1, 2))
+    return State(with_precision(u, precision), channel.real)
+
+
+def _same_bands(problem: Problem, bands: BandSet, earlier: Channel) -> bool:
+    same_input = problem.options.guess._about["identity"]["input"] == problem.fingerprint
+    return same_input and earlier.bands == (bands.start, bands.stop)
 
 
 def _projections(problem: Problem, clusters: Clusters, earlier: Channel) -> Array:

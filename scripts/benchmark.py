@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from launch import localize, pmwf, python
+from launch import localize, pmwf, polling, python
 from systems import ensure
 from threadpoolctl import threadpool_limits
 from tile import tile
@@ -39,7 +39,7 @@ def run(path: Path, *options: Any, ranks: int = 0) -> Record:
     """One whole process, from start to exit."""
     folder = Path(tempfile.mkdtemp(dir=path.parent))
     before, began = unit(), time.perf_counter()
-    found = localize(path, folder, *options, ranks=ranks, timeout=7200)
+    found = localize(path, folder, *options, ranks=ranks, timeout=7200, env=polling(ranks))
     seconds = time.perf_counter() - began
     disk = sum(file.stat().st_size for file in folder.rglob("*.*"))
     shutil.rmtree(folder)

@@ -22,6 +22,12 @@ ENVIRONMENT = os.environ | {
 }
 
 
+def polling(ranks: int) -> dict[str, str]:
+    """MPI's usual waiting, if each rank has a core. Yielding slows MPICH's messages tenfold."""
+    names = ("MPIR_CVAR_ENABLE_HEAVY_YIELD", "OMPI_MCA_mpi_yield_when_idle")
+    return dict.fromkeys(names, "0") if ranks <= (os.cpu_count() or 1) else {}
+
+
 def command(*arguments: Any, ranks: int = 0, timeout: int = 300) -> list[str]:
     """`python ARGUMENTS`, under mpirun if `ranks` is given."""
     launcher = ["timeout", "-k", "5", str(timeout), MPIRUN, "-n", str(ranks)] if ranks else []

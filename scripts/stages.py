@@ -43,7 +43,7 @@ def objective_and_start(
     problem, bands = planned(path, world, **options)
     grid, orbitals, clusters = problem.grid, problem.orbitals, built(problem, bands, folder)
     if problem.options.objective == "boys":
-        objective = Boys(orbitals, grid, position_matrices(problem, bands))
+        objective = Boys(orbitals, grid, position_matrices(problem, bands, clusters.spare))
     else:
         amplitudes = Amplitudes(clusters, grid, len(orbitals.atoms), None)
         objective = atomic_objective(problem.options.objective, problem, amplitudes, len(bands))

@@ -41,8 +41,13 @@ def polyacetylene(vacuum: float = 7.0) -> Atoms:
     return chain("C4H4", np.c_[xy.real, xy.imag, np.zeros(8)], 2 * (1.375 + step.real), 2, vacuum)
 
 
-def carbyne(repeat: int = 1) -> Atoms:
-    return chain("C2", [[0, 0, 0], [1.265, 0, 0]], 2.565, 4 * repeat, 7.0)
+def carbyne(triple: float = 1.265, period: float = 2.565, repeat: int = 1) -> Atoms:
+    return chain("C2", [[0, 0, 0], [triple, 0, 0]], period, 4 * repeat, 7.0)
+
+
+def relaxed_carbyne(repeat: int) -> Atoms:
+    """The minimum of PBE (plane waves, 600 eV) on the paper's mesh of three k-points for C8."""
+    return carbyne(1.247, 2.573, repeat)
 
 
 def polyethylene() -> Atoms:
@@ -191,6 +196,7 @@ SYSTEMS: dict[str, tuple[Callable[[], Atoms], Settings]] = {
         pw(150, nbands=440, convergence={"density": 1e-2, "eigenstates": 1e-3, "energy": 1e-2}),
     ),
     "si8_k8": (lambda: silicon(1), lcao("sz(dzp)", 0.28, 8, 8, 8) | LOOSE),
+    "si8_pw": (lambda: silicon(1), pw(300, 4, 4, 4) | LOOSE),
     **{f"si2_pw{n}": (lambda: bulk("Si"), pw(200, n, n, n)) for n in (4, 6, 8)},
     "water64": (water_box, lcao("szp(dzp)", 0.2) | LOOSE),
     "vacancy": (
@@ -207,7 +213,7 @@ SYSTEMS: dict[str, tuple[Callable[[], Atoms], Settings]] = {
     "benzene_crystal": (benzene_crystal, lcao("dzp", 0.2, 3, 3, 3) | LOOSE),
     "polyethylene": (polyethylene, RIBBON),
     "graphene": (lambda: sheet("CC", 2.467), lcao("dzp", 0.2, 3, 3, 1) | LOOSE | SMEARED),
-    **{f"carbyne{n}": (lambda n=n: carbyne(n), CHAIN | LOOSE) for n in (2, 3, 4)},
+    **{f"carbyne{n}": (lambda n=n: relaxed_carbyne(n), CHAIN | LOOSE) for n in (1, 2, 3, 4)},
     "polyacetylene_fd": (polyacetylene, {"mode": "fd", "h": 0.18} | mesh(3, 1, 1) | LOOSE),
     "polyacetylene_pw": (polyacetylene, pw(360, 3, 1, 1) | LOOSE),
 }

@@ -3,7 +3,7 @@
 import numpy as np
 from ase import Atoms
 from ase.build import bulk, molecule
-from systems import LOOSE, SMEARED, boxed, lcao, pw, silicon
+from systems import LOOSE, SMEARED, boxed, chain, lcao, pw, silicon
 
 
 def water():
@@ -29,6 +29,20 @@ def tilted(name, across=False):
         atoms.translate(atoms.cell.lengths() / 2)
         atoms.wrap()
     return atoms
+
+
+def adsorbed():
+    """Ethylene lying 2.6 Å above a lithium of a LiH sheet, and tilted against it."""
+    sites = np.array([[0, 0, 0], [1, 1, 0], [1, 0, 0], [0, 1, 0]]) * 1.9
+    sheet = Atoms("Li2H2", sites, cell=[3.8, 3.8, 1], pbc=[1, 1, 0]).repeat((2, 2, 1))
+    ethylene = molecule("C2H4")
+    ethylene.rotate(80, "y")
+    ethylene.translate([0, 0, 2.6])
+    return boxed(sheet + ethylene, 3.0)
+
+
+def triple_bonds():
+    return chain("C2", [[0, 0, 0], [1.21, 0, 0]], 2.58, 2, 3.0)
 
 
 def radical():
@@ -67,6 +81,8 @@ SMALL = {
     "ethylene_tilted": (lambda: tilted("C2H4"), pw(300)),
     "ethylene_across": (lambda: tilted("C2H4", across=True), lcao("dzp", 0.22)),
     "acetylene": (lambda: tilted("C2H2"), lcao("szp(dzp)", 0.22)),
+    "adsorbed": (adsorbed, lcao("szp(dzp)", 0.25) | LOOSE),
+    "triple_bonds": (triple_bonds, lcao("szp(dzp)", 0.22, 3, 1, 1) | LOOSE),
     "radical": (radical, lcao("sz(dzp)", 0.25)),
     "hydrogen": (hydrogen, pw(200)),
     "wire": (wire, {"mode": "fd", "h": 0.25, "kpts": (4, 1, 1)}),

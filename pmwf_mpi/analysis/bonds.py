@@ -13,6 +13,7 @@ from ..result import Channel
 
 PURE = 0.1  # σ has a π fraction below this, and π one above 1 - PURE
 FLAT = 0.15  # a plane's thickness over its width
+ASIDE = 0.3  # Å; atoms further from the plane or the axis do not count
 CORE_DEPTH = 25.0  # eV below the highest occupied level
 
 
@@ -31,13 +32,15 @@ def pi_fractions(orbitals: Orbitals, channel: Channel, grams: Array) -> tuple[Ar
     odd = (shapes - _turned(shapes, mirrors)) / 2
 
     axes = np.where(sites[:, 1].any(axis=1, keepdims=True), sites[:, 1], [0.0, 0.0, 1.0])
-    axes *= 2 * np.pi / 3 / np.linalg.norm(axes, axis=1, keepdims=True)
-    thirds = (_turned(shapes, Rotation.from_rotvec(sign * axes).as_matrix()) for sign in (1, -1))
+    axes /= np.linalg.norm(axes, axis=1, keepdims=True)
+    turns = (Rotation.from_rotvec(angle * axes, degrees=True) for angle in (120, -120))
+    thirds = (_turned(shapes, turn.as_matrix()) for turn in turns)
     twisted = shapes - (shapes + sum(thirds)) / 3
 
     pi = np.where(planar[:, None, None], odd, twisted)
-    in_plane = abs(np.einsum("nav,nv->na", sites, normals)) < 0.3
-    counted = np.where(planar[:, None], in_plane, np.arange(atoms.shape[1]) < 2) & (atoms >= 0)
+    in_plane = abs(np.einsum("nav,nv->na", sites, normals)) < ASIDE
+    on_axis = np.linalg.norm(np.cross(sites, axes[:, None]), axis=2) < ASIDE
+    counted = np.where(planar[:, None], in_plane, on_axis) & (atoms >= 0)
     weights = np.zeros((2, len(atoms)))
     for i in range(atoms.shape[1]):
         parts = np.array([pi[:, i], shapes[:, i] - pi[:, i]])

@@ -51,7 +51,7 @@ def analyse(
         if name not in values:
             values[name] = atomic_objective(name, problem, amplitudes, u.shape[1]).value(working)
 
-    moments = measure(problem, bands, u, boys)
+    moments = measure(problem, bands, u, boys, amplitudes.clusters.spare)
     values.setdefault("boys", float((squared(moments.z) @ stencil.shares).sum()))
     channel.values, channel.value = (
         {name: values[name] for name in OBJECTIVES},

@@ -4,12 +4,15 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ..arrays import Array
+from ..arrays import Array, squared
 from ..charges.weights import Weights
 from ..log import Log
 from ..problem import Problem
+from ..readers.bands import BandSet, occupied_bands
+from ..readers.grids import GridSpace
+from ..readers.stream import own_batches
 from ..result import Channel
-from .moments import occupied_density
+from .integrals import Density, basis_density
 
 
 def atomic_charges(
@@ -34,3 +37,32 @@ def atomic_charges(
     if (lost := total[-1] - total[:-1].sum()) > 1e-3 * max(total[-1], 1):
         log.warn(f"{lost:.3f} electrons lie beyond every atom's cut-off. Raise --cutoff.")
     return orbitals.valence - total[:-1]
+
+
+def occupied_density(problem: Problem, spin: int) -> Density:
+    """n = Σ_nk f_nk |φ_nk|² / N_k."""
+    orbitals, bands = problem.orbitals, occupied_bands(problem.orbitals, spin)
+    if isinstance(orbitals.space, GridSpace):
+        return _grid_density(problem, bands, orbitals.space)
+    density, f_kn = Density.empty(problem), orbitals.occupations[spin, :, bands.slice]
+    for sign in (1, -1):  # some smearing methods give negative occupations
+        if (sign * f_kn > 1e-6).any():
+            positive = np.maximum(sign * f_kn[problem.grid.kpoints], 0)
+            part = basis_density(problem, bands, orbitals.space, positive)
+            density.points += sign * part.points
+            density.on_site += sign * part.on_site
+    return density
+
+
+def _grid_density(problem: Problem, bands: BandSet, space: GridSpace) -> Density:
+    orbitals, grid, projectors = problem.orbitals, problem.grid, problem.orbitals.projectors
+    density = Density.empty(problem)
+    for k in grid.kpoints:
+        for batch in own_batches(orbitals, bands, grid.along_atoms):
+            c, p = orbitals.read(bands.spin, k, batch)
+            f_n = orbitals.occupations[bands.spin, k, batch] / len(grid.mesh)
+            values = space.to_grid(k, c, orbitals.dtype(problem.precision))
+            density.points += f_n.astype(problem.precision) @ squared(values)
+            on_site = f_n @ (p.conj() * projectors.weighted(p)).real
+            np.add.at(density.on_site, projectors.owners, on_site)
+    return density.summed(problem)

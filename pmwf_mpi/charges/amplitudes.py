@@ -35,6 +35,7 @@ class Amplitudes:
         self.clusters, self.grid, self.threshold = clusters, grid, threshold
         self._atoms = atoms
         self._seen: dict[int, Array] = {}
+        self._listed: dict[int, Array] = {}  # for each cluster, by its first atom
 
     def patches(self, u: Array, refresh: bool = False) -> Iterator[Patch]:
         """With `refresh`, look at every amplitude, and renew the lists.
@@ -46,10 +47,11 @@ class Amplitudes:
             yield from self._scan(u, self.threshold)
             return
         for cluster, factor in self.clusters:
-            listed: Array | slice = slice(None)
-            if cluster.atoms[0] in self._seen:
-                listed = np.flatnonzero(np.any([self._seen[a] for a in cluster.atoms], axis=0))
-            yield self._patch(cluster, factor, u, listed)
+            yield self._patch(cluster, factor, u, self._listed.get(cluster.atoms[0], slice(None)))
+
+    def _see(self, cluster: Cluster, seen: Array) -> None:
+        self._seen.update(zip(cluster.atoms, seen, strict=True))
+        self._listed[cluster.atoms[0]] = np.flatnonzero(seen.any(axis=0))
 
     def _patch(self, cluster: Cluster, factor: Array, u: Array, listed: Array | slice) -> Patch:
         factor, orbitals = with_precision(factor, u.dtype), np.arange(u.shape[1])[listed]
@@ -69,8 +71,7 @@ class Amplitudes:
                 y, rest = np.split(rest, [factor.shape[1]], axis=2)
                 q = _charges(cluster, y)
                 peaks = q.max(axis=0)
-                seen = grid.along_k.join(peaks > threshold).T
-                self._seen.update(zip(cluster.atoms, seen, strict=True))
+                self._see(cluster, grid.along_k.join(peaks > threshold).T)
                 kept = (peaks > (threshold if single else threshold / 10)).any(axis=1)
                 listed = grid.along_k.join(own[kept])
                 if scanned is u:
@@ -89,8 +90,8 @@ class Amplitudes:
 
     def set_screen(self, screen: Array, orbitals: int) -> None:
         for cluster in self.clusters.all:
-            seen = np.unpackbits(screen[cluster.atoms], axis=1, count=orbitals).astype(bool)
-            self._seen.update(zip(cluster.atoms, seen, strict=True))
+            seen = np.unpackbits(screen[cluster.atoms], axis=1, count=orbitals)
+            self._see(cluster, seen.astype(bool))
 
 
 def _charges(cluster: Cluster, y: Array) -> Array:

@@ -36,7 +36,7 @@ class Cluster:
 
 
 class Clusters:
-    """This rank's blocks. As many as fit in `budget` bytes stay in memory."""
+    """This rank's blocks. As many as fit in `budget` bytes stay in memory, and leave `spare`."""
 
     def __init__(
         self, store: BlockStore, positions: Array, bands: int, dtype: np.dtype, budget: int
@@ -44,7 +44,7 @@ class Clusters:
         self._store, self.bands, self.dtype = store, bands, dtype
         atoms = np.array(sorted(store.frames), int)
         # Under screening, a cluster works on every orbital that any of its atoms sees.
-        count = max(1, round(len(atoms) / (8 if bands < LARGE else 4 if bands < 1000 else 2)))
+        count = max(1, round(len(atoms) / (8 if bands < LARGE else 3 if bands < 1000 else 2)))
         groups = compact_groups(positions[atoms], np.ones(len(atoms)), count)
         members = [atoms[group] for group in groups if len(group)]
         self.all = [Cluster(group, [store.frames[a] for a in group]) for group in members]
@@ -56,6 +56,7 @@ class Clusters:
                 cluster.factor = self._read(cluster)
             else:
                 self.streamed += size
+        self.spare = budget - (self.bytes - self.streamed)
 
     def _read(self, cluster: Cluster) -> Array:
         shape = (len(self._store.grid.kpoints), cluster.rows[-1].stop, self.bands)

@@ -6,22 +6,21 @@ The PAW term is Σ_a exp(-iG_α·R_a) P^a† ΔS^a P^a.
 import numpy as np
 from scipy import sparse
 
-from ..arrays import Array, bloch_phase, dagger, number_type, product, ranges, with_precision
+from ..arrays import Array, bloch_phase, dagger, number_type, product, ranges, work
 from ..crystal.lattice import compact_groups
 from ..parallel.neighbours import Neighbours
 from ..problem import Problem
 from ..readers.bands import BandSet
 from ..readers.basis import BasisSpace
-from ..readers.grids import GridSpace
-from ..readers.stream import batches, each_batch, gather_rows, own_bands
+from ..readers.stream import gather_rows
+from .slabs import factor_pairs
 from .tiles import OwnTiles
 
-BRA_BYTES = 2**26
 TILES_PER_BRICK = 16
 
 
-def position_matrices(problem: Problem, bands: BandSet) -> Array:
-    """Z as [own k, α, band, band]."""
+def position_matrices(problem: Problem, bands: BandSet, spare: int) -> Array:
+    """Z as [own k, α, band, band]. `spare` is what the blocks leave of the memory budget."""
     orbitals, space = problem.orbitals, problem.orbitals.space
     shape = (len(problem.grid.kpoints), len(orbitals.stencil.weights), len(bands), len(bands))
     z = np.zeros(shape, number_type(problem.precision, real=False))
@@ -29,31 +28,21 @@ def position_matrices(problem: Problem, bands: BandSet) -> Array:
         _add_basis_terms(problem, bands, space, z)
     else:
         for q, k in enumerate(problem.grid.kpoints):
-            _add_grid_terms(problem, bands, space, k, z[q])
+            for x, bra, ket in factor_pairs(problem, bands, k, spare):
+                z[q, x] += product(bra.conj(), ket.T)
+        if orbitals.real:
+            z = (z + z.swapaxes(2, 3)) / 2
     return problem.grid.along_atoms.reduce(z)
 
 
-def _add_grid_terms(problem: Problem, bands: BandSet, space: GridSpace, k: int, z: Array) -> None:
-    """This rank's rows: a batch of bras is held while all kets stream past."""
-    orbitals, kpoints = problem.orbitals, problem.grid.mesh.kpoints
-    ahead = orbitals.neighbours(1)[:, k]
-    wraps = np.round(kpoints[k] + orbitals.stencil_steps - kpoints[ahead]).astype(int)
-    on_site = orbitals.stencil.phases(orbitals.atoms.positions[orbitals.projectors.owners]).T
-    mine = own_bands(bands.slice, problem.grid.along_atoms)
-    size = orbitals.read(bands.spin, k, slice(bands.start, bands.start + 1)).coefficients.size
-    for batch in batches(mine.start, mine.stop, max(4, BRA_BYTES // (size * z.itemsize * len(z)))):
-        c, p = (with_precision(a, z.dtype) for a in orbitals.read(bands.spin, k, batch))
-        p = orbitals.projectors.weighted(p)
-        rows = slice(batch.start - bands.start, batch.stop - bands.start)
-        for other in np.unique(ahead):
-            steps = np.flatnonzero(ahead == other)
-            bra = np.vstack([space.shifted(other, k, -wraps[x], c) for x in steps], dtype=z.dtype)
-            bra = np.conj(bra.T, order="C")
-            bra_p = np.vstack([p.conj() * on_site[x] for x in steps], dtype=z.dtype).T
-            for columns, ket, ket_p in each_batch(orbitals, bands, other):
-                part = product(with_precision(ket, z.dtype), bra)
-                part += product(with_precision(ket_p, z.dtype), bra_p)
-                z[steps, rows, columns] = part.T.reshape(len(steps), len(c), len(ket))
+def position_diagonal(problem: Problem, bands: BandSet, u: Array, spare: int) -> Array:
+    """Z^α_nn as [n, α], for grid orbitals at one k-point; a sixth or less of the work of all Z."""
+    z = np.zeros((len(problem.orbitals.stencil.weights), u.shape[1]), complex)
+    for k in problem.grid.kpoints:
+        for x, bra, ket in factor_pairs(problem, bands, k, spare, u[0]):
+            z[x] += np.einsum("ni,ni->n", bra.conj(), ket)
+            work.flops += 8 * ket.size
+    return problem.grid.world.reduce(z).T
 
 
 def _add_basis_terms(problem: Problem, bands: BandSet, space: BasisSpace, z: Array) -> None:

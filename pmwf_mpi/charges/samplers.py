@@ -5,20 +5,37 @@ A sampler multiplies X_A by random vectors Ω from the right (`sketch`), and by 
 """
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 
-from ..arrays import Array, as_real, bloch_phase, product, ranges, with_precision
+from ..arrays import (
+    Array,
+    as_complex,
+    as_real,
+    bloch_phase,
+    product,
+    ranges,
+    with_precision,
+)
 from ..parallel.grid import ProcessGrid
 from ..readers.bands import BandSet
 from ..readers.basis import BasisSpace
-from ..readers.orbitals import Orbitals
-from ..readers.stream import Dealer, gather_rows
+from ..readers.grids import PlaneWaveSpace
+from ..readers.orbitals import Bands, Orbitals
+from ..readers.stream import Dealer, batches, gather_rows, own_bands
 from .weights import Weights
 
 # Basis functions whose weighted norm at an atom is this far below the accuracy are left out.
 FAINT = 0.003
+# Matrix products with fewer bands than this are slow.
+BANDS_PER_PRODUCT = 32
+
+
+def mixing_pays(bands: int, width: int) -> bool:
+    """Whether to mix plane-wave coefficients before their FFT, and not grid values after it."""
+    return bands > 2 * width
 
 
 class Sampler:
@@ -52,15 +69,46 @@ class GridSampler(Sampler):
     """Streams all bands past a group of atoms. Every rank takes part in every pass."""
 
     tick: Callable[[float], None]
+    _done = 0.0
 
     def sketch(self, atoms: list[int], width: int) -> list[Array]:
         sizes = [len(self.weights.points(atom)) + len(self.paw_root(atom)) for atom in atoms]
         sketches = [np.zeros((size, width), self.precision) for size in sizes]
-        omega = lru_cache(maxsize=1)(lambda k: self.omega(k, width).astype(self.precision))
-        for i, q, batch, x in self._stream(atoms, 0.0):
-            rows = slice(batch.start * self.parts, batch.stop * self.parts)
-            sketches[i] += product(as_real(x), omega(self.grid.kpoints[q])[rows])
+        if isinstance(self.orbitals.space, PlaneWaveSpace) and mixing_pays(len(self.bands), width):
+            for i, _, batch, x in self._stream(atoms, (0.0, 0.1), width):
+                sketches[i][:, batch] += x.real
+        else:
+            omega = lru_cache(maxsize=1)(lambda k: self.omega(k, width).astype(self.precision))
+            for i, q, batch, x in self._stream(atoms, (0.0, 0.5)):
+                rows = slice(batch.start * self.parts, batch.stop * self.parts)
+                sketches[i] += product(as_real(x), omega(self.grid.kpoints[q])[rows])
         return [self.grid.along_k.reduce(sketch) for sketch in sketches]
+
+    def _mixtures(self, k: int, width: int) -> Orbitals:
+        """The columns of φ Ω at k as bands, which take far fewer FFTs than φ does.
+
+        They are summed in double precision, so that they are the same on any number of ranks.
+        """
+        orbitals, comm, first = self.orbitals, self.grid.along_atoms, self.bands.start
+        assert isinstance(orbitals.space, PlaneWaveSpace)
+        omega = self.omega(k, width).T.astype(float)
+        omega = omega if orbitals.real else as_complex(omega).conj()
+        sums = Bands(
+            np.zeros((width, orbitals.space.size(k)), complex),
+            np.zeros((width, orbitals.projectors.starts[-1]), omega.dtype),
+        )
+
+        def add(batch: slice) -> None:
+            mixing = omega[:, batch.start - first : batch.stop - first]
+            for total, part in zip(sums, orbitals.read(self.bands.spin, k, batch), strict=True):
+                for piece in batches(0, part.shape[1], 1024):
+                    total[:, piece] += product(mixing, with_precision(part[:, piece], float))
+
+        mine = own_bands(self.bands.slice, comm)
+        for batch in batches(mine.start, mine.stop, BANDS_PER_PRODUCT // 2):
+            add(batch)
+        c, p = (with_precision(comm.reduce(total), self.precision) for total in sums)
+        return replace(orbitals, read=lambda spin, k, some: Bands(c[some], p[some]))
 
     def project(self, atoms: list[int], bases: list[Array]) -> list[Array]:
         shape, dtype = (
@@ -68,12 +116,14 @@ class GridSampler(Sampler):
             self.orbitals.dtype(self.precision),
         )
         factors = [np.empty((chi.shape[1], *shape), dtype) for chi in bases]
-        for i, q, batch, x in self._stream(atoms, 0.5):
+        for i, q, batch, x in self._stream(atoms, (self._done, 1.0)):
             factors[i][:, q, batch] = product(bases[i].T, x)
         return factors
 
-    def _stream(self, atoms: list[int], done: float) -> Iterator[tuple[int, int, slice, Array]]:
-        """Columns of X_A for each atom, own k-point and batch of bands."""
+    def _stream(
+        self, atoms: list[int], progress: tuple[float, float], mixtures: int = 0
+    ) -> Iterator[tuple[int, int, slice, Array]]:
+        """Columns of X_A for each atom, own k-point and batch of bands, or of their `mixtures`."""
         orbitals, grid, size = self.orbitals, self.grid, self.orbitals.space.grid.size
         rows = [np.r_[self.weights.points(a), self.paw_rows(np.array([a]), size)] for a in atoms]
         used = np.zeros(size + orbitals.projectors.starts[-1], bool)
@@ -81,18 +131,25 @@ class GridSampler(Sampler):
             used[index] = True
         place = np.cumsum(used, dtype=np.int32) - 1
         rows = [place[index] for index in rows]
-        dealer = Dealer(
-            orbitals, self.bands, grid.along_atoms, np.flatnonzero(used), self.precision
-        )
+        wanted, dtype = np.flatnonzero(used), orbitals.dtype(self.precision)
+        bands = BandSet(self.bands.spin, 0, mixtures) if mixtures else self.bands
+        dealer = Dealer(orbitals, bands, grid.along_atoms, wanted, dtype, on_grid=True)
         roots = [self.paw_root(atom) for atom in atoms]
         steps = -(-len(grid.mesh) // grid.along_k.size)
         geometry = [self._geometry(atom) for atom in atoms]
+        rounds = dealer.wide_rounds(BANDS_PER_PRODUCT)
+        memory = np.empty(len(wanted) * rounds[0].stop, dtype)
+        start, self._done = progress
         for q in range(steps):
-            for batch in dealer.rounds:
-                self.tick(done + (q + batch.start / len(self.bands)) / steps / 2)
+            if mixtures and q < len(grid.kpoints):
+                dealer.orbitals = self._mixtures(grid.kpoints[q], mixtures)
+            for batch in rounds:
+                self.tick(start + (self._done - start) * (q + batch.start / len(bands)) / steps)
                 if q >= len(grid.kpoints):
                     continue
-                table = dealer.deal(grid.kpoints[q], batch)
+                shape = (len(wanted), batch.stop - batch.start)
+                table = memory[: shape[0] * shape[1]].reshape(shape)
+                dealer.columns(grid.kpoints[q], batch, table)
                 kpoint = (2 * np.pi * grid.mesh.kpoints[grid.kpoints[q]]).astype(self.precision)
                 for i, (root_weights, scaled) in enumerate(geometry):
                     x, points = table.take(rows[i], axis=0), len(root_weights)

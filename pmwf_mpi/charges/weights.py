@@ -6,6 +6,7 @@ import numpy as np
 from ase.units import Bohr
 
 from ..arrays import Array
+from ..crystal.lattice import Images
 from ..crystal.quadrature import THINNING, UniformGrid
 from ..options import Options
 from ..problem import Problem
@@ -30,7 +31,6 @@ class Weights:
     `hirshfeld`: n = (valence / γ) exp(-r² / 2γ²), in Å. `hirshfeld-gpaw`: n = (Z / γ)
     exp(-r² / 2γ), in bohr. `wigner-seitz`: n = 1 for the nearest atoms, and 0 for the others.
     A term far below the largest at its point is dropped from the sum too, so Σ_A w_A stays 1.
-
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -43,9 +43,8 @@ class Weights:
         self.cutoff = options.cutoff
         self._sharp = options.weight == "wigner-seitz"
         self._heights, self._decays = _model(orbitals, options)
-        self._sparse_below = 0.01 if options.accuracy >= 5e-4 else 0.0
+        floor, self._sparse_below = _thresholds(options)
         self._last: tuple[int, Samples] | None = None
-        floor = -TIE if self._sharp else np.log(min(options.accuracy, 1e-3) / 20)
 
         best = np.full(self.quadrature.size, -np.inf)
         for atom in atoms:
@@ -93,6 +92,33 @@ class Weights:
         for atom, (_, index, weights) in self._terms.items():
             result[atom] = weights @ charge_p[index]
         return result
+
+
+def typical_points(orbitals: Orbitals, options: Options) -> tuple[float, float]:
+    """How many points an atom's weight has, and how many are samples; by Monte Carlo."""
+    positions, quadrature, cutoff = (
+        orbitals.atoms.positions,
+        orbitals.space.quadrature,
+        options.cutoff,
+    )
+    rng, (floor, sparse_below) = np.random.default_rng(0), _thresholds(options)
+    atoms, offsets = rng.integers(len(positions), size=1000), rng.uniform(-1, 1, (1000, 3)) * cutoff
+    images = Images(positions, orbitals.cell, orbitals.periodic, cutoff)
+    rivals, vectors = images.nearest(positions[atoms] + offsets, 4)
+    (heights, decays), r2 = _model(orbitals, options), (offsets**2).sum(axis=1)
+    best = (heights[rivals] - decays[rivals] * (vectors**2).sum(axis=2)).max(axis=1)
+    logarithms = heights[atoms] - decays[atoms] * r2 - best
+    kept = (logarithms > floor) & (r2 < cutoff**2)
+    thinned = np.where(np.exp(np.minimum(logarithms, 0)) < sparse_below, 1 / THINNING, 1)
+    box = (2 * cutoff) ** 3 * quadrature.size / abs(np.linalg.det(orbitals.cell))
+    return box * kept.mean(), box * (kept * thinned).mean()
+
+
+def _thresholds(options: Options) -> tuple[float, float]:
+    """The least log(n_A / largest n) that counts, and the weight below which points are thinned."""
+    sharp = options.weight == "wigner-seitz"
+    floor = -TIE if sharp else float(np.log(min(options.accuracy, 1e-3) / 20))
+    return floor, 0.01 if options.accuracy >= 5e-4 else 0.0
 
 
 def _model(orbitals: Orbitals, options: Options) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gc
 import io
 import os
 import sys
@@ -61,6 +62,7 @@ def main(arguments: list[str] | None = None) -> int:
     arguments = sys.argv[1:] if arguments is None else arguments
     if arguments[:1] == ["localize"]:
         Requests().install()
+        gc.set_threshold(50_000)  # the default spends a tenth of a second during the imports
     from ..parallel.comm import wait_for_all
     from ..parallel.failures import describe
 

@@ -27,6 +27,7 @@ def configure(parser: ArgumentParser) -> None:
         parser,
         (
             "objective",
+            "weight",
             "gamma",
             "cutoff",
             "spin",

@@ -142,6 +142,7 @@ class Ascent:
         if not state.far:
             return False
         rows = grid.rows(self.tangents.count)
+        # Evaluated again, so that a resumed run sees the same screened Γ as an unbroken one.
         a = product(self.objective.evaluate(start.u).derivative, dagger(start.u))
         if state.real and a.dtype.kind == "c":
             a = grid.to_kpoints(grid.to_cells(a, axis=2).real.astype(a.dtype), axis=2)

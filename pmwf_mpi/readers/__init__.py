@@ -6,14 +6,9 @@ from pathlib import Path
 from ase import Atoms
 
 from ..errors import InputError
-from .abinit import read_abinit
 from .audit import check_header
-from .espresso import XML, read_espresso
-from .files import decode, parsing
-from .gpaw import read_gpw
-from .molden import read_molden
+from .files import ESPRESSO_XML, decode, parsing
 from .orbitals import Orbitals
-from .vasp import read_vasp
 from .wavecar import TAGS
 
 FORMATS = (
@@ -32,27 +27,53 @@ def open_input(
 
 
 def _open(path: Path, structure: Path | Atoms | None, valence: dict[str, float]) -> Orbitals:
+    """Only the reader in use is imported, since every rank pays for every import."""
+    code, path, head = _recognize(path)
+    if code == "gpaw":
+        from .gpaw import read_gpw
+
+        return read_gpw(path)
+    if code == "espresso":
+        from .espresso import read_espresso
+
+        return read_espresso(path, valence)
+    if code == "abinit":
+        from .abinit import read_abinit
+
+        return read_abinit(path, head)
+    if code == "vasp":
+        from .vasp import read_vasp
+
+        return read_vasp(path, structure, valence)
+    from .molden import read_molden
+
+    return read_molden(path, valence)
+
+
+def _recognize(path: Path) -> tuple[str, Path, bytes]:
+    """The format, the path that its reader takes, and the first bytes."""
     if path.is_dir():
-        if (path / XML).exists():
-            return read_espresso(path, valence)
+        if (path / ESPRESSO_XML).exists():
+            return "espresso", path, b""
         if not (path / "WAVECAR").exists():
-            raise InputError(f"the folder {path} holds no {XML} and no WAVECAR. Give {FORMATS}.")
+            raise InputError(
+                f"the folder {path} holds no {ESPRESSO_XML} and no WAVECAR. Give {FORMATS}."
+            )
         path = path / "WAVECAR"
     with path.open("rb") as file:
         head = file.read(4096)
     if not head:
         raise InputError(f"{path} is empty. Check that the DFT run finished writing it.")
     if head.startswith((b"- of Ulm", b"AFFormat")):
-        return read_gpw(path)
+        return "gpaw", path, head
     if head.startswith((b"CDF", b"\x89HDF", struct.pack("<i", 14), struct.pack("<i", 16))):
-        return read_abinit(path, head)
+        return "abinit", path, head
     if len(head) >= 24 and struct.unpack_from("<d", head, 16)[0] in TAGS:
-        return read_vasp(path, structure, valence)
+        return "vasp", path, head
     text = decode(head).lower()
     if "[molden format]" in text or "[atoms]" in text:
-        return read_molden(path, valence)
+        return "molden", path, head
     if "<qes:espresso" in text:
-        return read_espresso(
-            path.parent if path.name == XML else path.with_suffix(".save"), valence
-        )
+        folder = path.parent if path.name == ESPRESSO_XML else path.with_suffix(".save")
+        return "espresso", folder, head
     raise InputError(f"{path} is damaged, or not in a format that pmwf reads. Give {FORMATS}.")

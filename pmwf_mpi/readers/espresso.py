@@ -15,13 +15,11 @@ from ase.units import Bohr, Hartree
 from ..arrays import Array, as_complex, work
 from ..crystal.mesh import diagonal_mesh
 from ..crystal.symmetry import Operation
-from .files import Records, damaged, decode, parsing, spinors
+from .files import ESPRESSO_XML, Records, damaged, decode, parsing, spinors
 from .grids import HalfSphere
 from .orbitals import Bands, Orbitals
 from .unfold import Stored, plane_wave_grid, unfold
 from .valence import set_valence
-
-XML = "data-file-schema.xml"
 
 
 def _child(parent: Element, name: str) -> Element:
@@ -60,7 +58,9 @@ class _WaveFile:
                 self.offset = records.offset
                 records.skip(count, 16 * size)
             if count < bands or not abs(found - kpoint).max() < 1e-6:
-                raise damaged(self.path, f"its k-point or band count is not the one in {XML}")
+                raise damaged(
+                    self.path, f"its k-point or band count is not the one in {ESPRESSO_XML}"
+                )
 
     def bands(self, bands: slice) -> Array:
         if self.path.suffix == ".dat":
@@ -74,8 +74,8 @@ class _WaveFile:
 
 
 def read_espresso(folder: Path, valence: dict[str, float]) -> Orbitals:
-    with parsing(folder / XML):
-        root = fromstring(decode((folder / XML).read_bytes()).strip())
+    with parsing(folder / ESPRESSO_XML):
+        root = fromstring(decode((folder / ESPRESSO_XML).read_bytes()).strip())
         output = _child(root, "output")
         structure, data = _child(output, "atomic_structure"), _child(output, "band_structure")
         if _flag(data, "noncolin"):

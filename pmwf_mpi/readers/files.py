@@ -14,6 +14,8 @@ from numpy.typing import DTypeLike
 from ..arrays import Array, work
 from ..errors import InputError, PmwfError
 
+ESPRESSO_XML = "data-file-schema.xml"
+
 # What parsers, ours and other people's, raise on damaged data.
 PARSE_ERRORS = (
     ArithmeticError,

@@ -12,7 +12,7 @@ from .basis import BasisSpace
 from .grids import GridSpace
 from .orbitals import Orbitals
 
-BATCH_BYTES = 2**25
+BATCH_BYTES = 2**24
 
 
 def batch_size(orbitals: Orbitals) -> int:
@@ -38,50 +38,65 @@ def own_batches(orbitals: Orbitals, bands: BandSet, comm: Comm) -> list[slice]:
 
 
 class Dealer:
-    """Splits reading and FFTs over the ranks of a k-group, and sends each the rows it wants.
+    """Splits reading and FFTs over the ranks of a k-group, and sends each what it wants.
 
-    Rows are grid points or basis functions, followed by the projectors.
+    The sorted `wanted` count coefficients, and then projectors. With `on_grid`, grid points take
+    the place of plane waves.
     """
 
     def __init__(
-        self, orbitals: Orbitals, bands: BandSet, comm: Comm, wanted: Array, precision: np.dtype
+        self,
+        orbitals: Orbitals,
+        bands: BandSet,
+        comm: Comm,
+        wanted: Array,
+        dtype: np.dtype,
+        on_grid: bool,
     ) -> None:
-        self.orbitals, self.bands, self.comm = orbitals, bands, comm
-        self.dtype = orbitals.dtype(precision)
-        self._wanted = comm.collect(wanted)
-        self.rounds = batches(0, len(bands), batch_size(orbitals) * comm.size)
+        self.orbitals, self.bands, self.comm, self.dtype = orbitals, bands, comm, dtype
+        self._wanted, self._on_grid = comm.collect(wanted), on_grid
+        self._step = batch_size(orbitals) * comm.size
+        self.rounds = batches(0, len(bands), self._step)
+
+    def wide_rounds(self, least: int) -> list[slice]:
+        """Whole `rounds`, joined until they have at least this many bands."""
+        return batches(0, len(self.bands), self._step * -(-least // self._step))
 
     def deal(self, k: int, batch: slice) -> Array:
-        """One of `rounds` at one k-point, as [wanted row, band]."""
+        """One of `rounds` at one k-point, as [band, wanted]."""
         start, space = self.bands.start, self.orbitals.space
         mine = own_bands(slice(start + batch.start, start + batch.stop), self.comm)
-        if mine.stop == mine.start:
-            parts = [np.empty((0, len(rows)), self.dtype) for rows in self._wanted]
-        else:
+        parts = [np.empty((mine.stop - mine.start, len(w)), self.dtype) for w in self._wanted]
+        if mine.stop > mine.start:
             c, p = self.orbitals.read(self.bands.spin, k, mine)
-            c = space.to_grid(k, c, self.dtype) if isinstance(space, GridSpace) else c
-            table = np.hstack([c, p], dtype=self.dtype)
-            parts = [table.take(rows, axis=1) for rows in self._wanted]
-        return transposed(self.comm.exchange(parts))
+            if self._on_grid:
+                assert isinstance(space, GridSpace)
+                c = space.to_grid(k, c, self.dtype)
+            for part, wanted in zip(parts, self._wanted, strict=True):
+                split = np.searchsorted(wanted, c.shape[1])
+                for row, band in zip(part, c, strict=True):
+                    row[:split] = band.take(wanted[:split])
+                part[:, split:] = p.take(wanted[split:] - c.shape[1], axis=1)
+        return self.comm.exchange(parts)
 
-
-def transposed(a: Array) -> Array:
-    """A contiguous copy of a.T, made in pieces that fit the cache."""
-    result = np.empty(a.shape[::-1], a.dtype)
-    for piece in batches(0, a.shape[1], 512):
-        result[piece] = a[:, piece].T
-    return result
+    def columns(self, k: int, batch: slice, out: Array) -> None:
+        """Fill out[wanted, band] with any number of bands."""
+        for some in batches(batch.start, batch.stop, self._step):
+            dealt = self.deal(k, some)
+            place = slice(some.start - batch.start, some.stop - batch.start)
+            for piece in batches(0, len(out), 1024):  # a transpose that stays in the cache
+                out[piece, place] = dealt[:, piece].T
 
 
 def gather_rows(
     orbitals: Orbitals, bands: BandSet, grid: ProcessGrid, wanted: Array, precision: np.dtype
 ) -> Array:
-    """The wanted rows of all bands at this rank's k-points, as [row, k, band]."""
-    dealer = Dealer(orbitals, bands, grid.along_atoms, wanted, precision)
-    result = np.empty((len(wanted), len(grid.kpoints), len(bands)), dealer.dtype)
+    """The wanted coefficients of all bands at this rank's k-points, as [row, k, band]."""
+    dtype = orbitals.dtype(precision)
+    dealer = Dealer(orbitals, bands, grid.along_atoms, wanted, dtype, on_grid=False)
+    result = np.empty((len(wanted), len(grid.kpoints), len(bands)), dtype)
     for q, k in enumerate(grid.kpoints):
-        for batch in dealer.rounds:
-            result[:, q, batch] = dealer.deal(k, batch)
+        dealer.columns(k, slice(0, len(bands)), result[:, q])
     return result
 
 

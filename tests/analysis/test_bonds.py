@@ -37,11 +37,18 @@ def test_fractions_are_the_weights_of_the_canonical_pi_orbitals(gpw, localized):
         ("bn2", {"pi B-N": 1, "sigma B-N": 3}),
         ("si2_k4", {"sigma Si-Si": 4}),
         ("water_fd", {"lone pair O": 2, "sigma H-O": 2}),
+        ("adsorbed", ETHYLENE | {"lone pair H": 8}),
         ("acetylene", {"pi C-C": 2, "sigma C-C": 1, "sigma C-H": 2}),
     ],
 )
 def test_kinds(localized, name, kinds):
     assert localized(name).channel().kinds == kinds
+
+
+def test_a_triple_bond_makes_three_tau_bonds_of_two_thirds_pi(localized):
+    channel = localized("triple_bonds", objective="boys").channel()
+    assert channel.kinds == {"sigma C-C": 2, "tau C-C": 6}
+    assert channel.pi_fractions.sum() / 6 == pytest.approx(2 / 3, abs=0.03)
 
 
 def test_main_atoms_with_their_images_surround_the_centre(localized):

@@ -1,0 +1,49 @@
+"""Runs that cannot fit are refused, with advice that works. The benchmark checks the figures."""
+
+import re
+
+import pytest
+from launch import localize, pmwf
+
+from pmwf_mpi.errors import InputError
+from pmwf_mpi.estimate import choose_budget, estimate
+from pmwf_mpi.options import parse_options
+from pmwf_mpi.plan import complete_options
+from pmwf_mpi.readers import open_input
+from pmwf_mpi.readers.bands import choose_bands
+
+
+def case(path, **options):
+    orbitals = open_input(path)
+    sets = choose_bands(orbitals, None, None)
+    return orbitals, sets, complete_options(orbitals, sets, parse_options(options))
+
+
+def advice(pattern, *arguments):
+    with pytest.raises(InputError, match="each rank needs about") as refusal:
+        choose_budget(*arguments)
+    return re.search(pattern, str(refusal.value))[1]
+
+
+def test_a_budget_that_is_too_large_is_refused_with_one_that_fits(gpw):
+    needs = estimate(*case(gpw("ethylene")), 1, 2**30)
+    available = int(needs.memory - needs.optional / 2)
+    smaller = advice(r"--memory (\S+),", *case(gpw("ethylene"), memory="1G"), 1, available)
+    assert choose_budget(*case(gpw("ethylene"), memory=smaller), 1, available) < 2**30
+
+
+def test_too_few_ranks_are_refused_with_a_count_that_fits(gpw):
+    system = case(gpw("si96"))
+    available = int(estimate(*system, 1, 0).memory) - 2**20
+    ranks = int(advice(r"Use (\d+) ranks", *system, 1, available))
+    budget = choose_budget(*system, ranks, available)
+    assert estimate(*system, ranks, budget).memory <= available
+
+
+def test_a_small_allocation_is_refused_before_anything_is_written(gpw, tmp_path):
+    arguments = ("localize", gpw("ethylene"), "-o", tmp_path / "out")
+    done = pmwf(*arguments, env={"SLURM_MEM_PER_NODE": "50"})
+    assert done.returncode == 2 and not (tmp_path / "out").exists()
+    megabytes = float(re.search(r"Give each ([\d.]+)M", done.stderr)[1])
+    enough = {"SLURM_MEM_PER_NODE": str(round(megabytes))}
+    assert localize(gpw("ethylene"), tmp_path / "out", env=enough)["status"] == "converged"
