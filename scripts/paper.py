@@ -7,13 +7,14 @@ GPAW inputs and results are kept in FOLDER, and what is already there is not don
 
 import json
 import sys
+import tempfile
 from collections import Counter
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from stages import random_runs
+from stages import built, planned, random_runs
 from systems import ensure
 
 import pmwf_mpi
@@ -23,7 +24,7 @@ PAPER = {
     "benzene": (12.86, 14.42, 14.40, 2.01, 6.10, 6.16, 49, 83),
     "coronene": (37.61, 52.38, 52.31, 2.64, 21.24, 21.46, 81, 107),
     "supercoronene": (65.27, 114.10, 113.96, 3.12, 45.67, 46.50, 94, 295),
-    "carbyne": (6.85, 15.43, 15.39, 1.64, 6.66, 6.70, 686, 1398),
+    "carbyne1": (6.85, 15.43, 15.39, 1.64, 6.66, 6.70, 686, 1398),
     "carbyne2": (6.26, 31.58, 31.56, 1.57, 13.44, 13.54, 799, 3509),
     "carbyne3": (7.56, 47.70, 47.68, 1.55, 20.22, 20.37, 786, 4321),
     "carbyne4": (9.22, 63.77, 63.76, 1.55, 27.02, 27.19, 733, 4177),
@@ -47,11 +48,12 @@ COUNTS = {
     "benzene_crystal": ("48 12 0", "36 0 24", 1),
     "polyacetylene": ("16 4 0", "12 0 8", 1),
     "polyethylene": ("24 0 0", "24 0 0", 1),
-    "carbyne": ("8 8 0", "4 0 12", 1),
+    "carbyne1": ("8 8 0", "4 0 12", 1),
     "graphene": ("48 16 0", "48 16 0", 1),
     "bn32": ("48 16 0", "0 0 64", 1),
 }
 TABLES = {"weight": "hirshfeld-gpaw"}  # the form of the weights that the paper's tables match
+GPAW_GAMMA = 0.85  # the default width in GPAW's Pipek-Mezey code
 FOLDER = Path(sys.argv[1])
 
 
@@ -92,25 +94,42 @@ def counts(name: str, objective: str) -> str:
     return bonds + "".join(f", {number} {kind}" for kind, number in found.items())
 
 
+def pi_weights(name: str) -> str:
+    """The range of f^π over the mixed Boys orbitals: from the bond table, and from W.
+
+    The π orbitals of `pm` span the π-type canonical ones, so the latter is the paper's formula.
+    """
+    pm, boys = result(name).channel(), result(name, objective="boys").channel()
+    overlaps = pm.W[:, :, pm.pi_fractions > 0.5].conj().swapaxes(1, 2) @ boys.W
+    exact = (abs(overlaps) ** 2).sum(axis=1).mean(axis=0)
+    groups = [
+        (exact > low) & (exact <= high) for low, high in ((0.005, 0.2), (0.2, 0.8), (0.8, 0.995))
+    ]
+    return " | ".join(
+        ", ".join(f"{f[group].mean():.2f}" for group in groups if group.any())
+        for f in (boys.pi_fractions, exact)
+    )
+
+
 def bond_counts() -> None:
-    rows = []
-    for name, (pm, boys, _) in COUNTS.items():
-        channel = result(name, objective="boys").channel()
-        mixed = channel.pi_fractions[[label.startswith("tau") for label in channel.labels]]
-        share = f"{mixed.min():.2f} to {mixed.max():.2f}" if len(mixed) else ""
-        rows.append(
-            [
-                name,
-                pm,
-                counts(name, "pm"),
-                counts(name, "pm-resta"),
-                boys,
-                counts(name, "boys"),
-                share,
-            ]
-        )
-    header = ["System", "paper, PM", "`pm`", "`pm-resta`", "paper, Boys", "`boys`", "π share of τ"]
-    table("Counts of σ, π and τ bonds", header, rows)
+    rows = [
+        [
+            name,
+            pm,
+            counts(name, "pm"),
+            counts(name, "pm-resta"),
+            boys,
+            counts(name, "boys"),
+            pi_weights(name),
+        ]
+        for name, (pm, boys, _) in COUNTS.items()
+    ]
+    header = ["System", "paper, PM", "`pm`", "`pm-resta`", "paper, Boys", "`boys`"]
+    table("Counts of σ, π and τ bonds", [*header, "f^π, fitted", "f^π, from W"], rows)
+
+
+def beside(ours: float, theirs: float) -> str:
+    return f"{ours:.2f} / {theirs:.2f} ({ours / theirs - 1:+.1%})"
 
 
 def measures() -> None:
@@ -119,19 +138,36 @@ def measures() -> None:
         {"objective": "boys"},
         {"objective": "pm-resta"},
     )
-    for title, key, first in (("L", "boys", 0), ("P", "pm-resta", 3)):
+    for title, key, first, width in (
+        ("L", "boys", 0, {}),
+        ("P with γ = 0.5", "pm-resta", 3, {}),
+        (f"P with γ = {GPAW_GAMMA}", "pm-resta", 3, {"gamma": GPAW_GAMMA}),
+    ):
         rows = []
         for name, paper in PAPER.items():
-            ours = [result(name, **start).channel().values[key] for start in starts]
-            pairs = zip(ours, paper[first:], strict=False)
-            rows.append([name, *(f"{a:.2f} / {b:.2f} ({a / b - 1:+.1%})" for a, b in pairs)])
-            if title == "P":
-                printed = result(name, objective="pm-resta", weight="hirshfeld").channel().value
-                rows[-1].append(f"{printed:.2f} ({printed / paper[5] - 1:+.1%})")
-        header = ["System", "canonical", "Boys", "Pipek-Mezey"] + ["with `hirshfeld`"] * (
-            title == "P"
-        )
+            ours = [result(name, **start, **width).channel().values[key] for start in starts]
+            rows.append([name, *map(beside, ours, paper[first:])])
+            if width:
+                rows[-1].append(beside(modulus_first(name), paper[first]))
+        header = ["System", "canonical", "Boys", "Pipek-Mezey"]
+        header += ["canonical, modulus first"] * bool(width)
         table(f"{title}: ours / the paper's", header, rows)
+
+
+def modulus_first(name: str) -> float:
+    """P of the canonical orbitals as GPAW evaluates it: Σ g_α (Σ_k |Q̃^{A,k,k+G}_nn| / N_k)²."""
+    path = FOLDER / "paper" / f"{name}-modulus.json"
+    if not path.exists():
+        problem, bands = planned(ensure(FOLDER, name), **options_of(name, gamma=GPAW_GAMMA))
+        orbitals, value = problem.orbitals, 0.0
+        with tempfile.TemporaryDirectory() as folder:
+            for cluster, factor in built(problem, bands, Path(folder)):
+                for frame, rows in zip(cluster.frames, cluster.rows, strict=True):
+                    b, c = factor[:, rows], frame.phases[::2] + 1j * frame.phases[1::2]
+                    q = (b.conj() * (c[:, None] @ b[orbitals.neighbours(1)])).sum(axis=2)
+                    value += orbitals.stencil.shares @ (abs(q).mean(axis=1) ** 2).sum(axis=1)
+        path.write_text(json.dumps(value))
+    return json.loads(path.read_text())
 
 
 def basis_types() -> None:
