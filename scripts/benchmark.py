@@ -40,19 +40,25 @@ def run(path: Path, *options: Any, ranks: int = 0) -> Record:
     folder = Path(tempfile.mkdtemp(dir=path.parent))
     before, began = unit(), time.perf_counter()
     found = localize(path, folder, *options, ranks=ranks, timeout=7200, env=polling(ranks))
-    seconds = time.perf_counter() - began
+    seconds, after = time.perf_counter() - began, unit()
     disk = sum(file.stat().st_size for file in folder.rglob("*.*"))
     shutil.rmtree(folder)
+    busiest = {name: max(counts) for name, counts in found["work"].items()}
+    guess = predicted(path, max(ranks, 1), *options)
     return {
         "seconds": round(seconds, 2),
-        "in T": round(2 * seconds / (before + unit()), 1),
+        "in T": round(2 * seconds / (before + after), 1),
         "value": sum(channel["value"] for channel in found["channels"]),
         "spread": sum(sum(channel["spreads"]) for channel in found["channels"]),
         "iterations": [channel["iterations"] for channel in found["channels"]],
         "stages": {stage: round(spent, 1) for stage, spent in found["seconds"].items()},
-        "busiest": {name: max(counts) for name, counts in found["work"].items()},
+        "busiest": busiest,
         "all_flops": sum(found["work"]["flops"]),
         "disk": disk,
+        "info over measured": {
+            "memory": round(guess["memory"] / busiest["peak_memory"], 2),
+            "disk": round(guess["disk"] / disk, 2),
+        },
     }
 
 
@@ -68,16 +74,29 @@ def peer(name: str, path: Path) -> Record:
     return json.loads(done.stdout.splitlines()[-1]) | {"process": time.perf_counter() - began}
 
 
-def si1000(data: Path) -> Record:
-    path = ensure(data, "si1000")
-    pairs = [(run(path), run(path, ranks=2)) for _ in range(3)]
+def two_ranks(path: Path, repeats: int) -> Record:
+    """Runs on one and on two ranks take turns, and the best of each counts."""
+    pairs = [(run(path), run(path, ranks=2)) for _ in range(repeats)]
     one, two = (min(runs, key=lambda r: r["seconds"]) for runs in zip(*pairs, strict=True))
     return {
         "all runs": [[(r["seconds"], r["in T"]) for r in pair] for pair in pairs],
-        "one rank": one | {"predicted": predicted(path, 1)},
-        "two ranks": two | {"predicted": predicted(path, 2)},
-        "quarter memory": run(path, "--memory", "38M"),
+        "one rank": one,
+        "two ranks": two,
+        "speed-up": round(one["seconds"] / two["seconds"], 2),
     }
+
+
+def tiled(data: Path, cell: str, name: str) -> tuple[Path, Record]:
+    """A supercell, and the run on its cell that gives the right answer."""
+    small, large = ensure(data, cell), data / f"{name}.gpw"
+    if not large.exists():
+        tile(small, large)
+    return large, run(small, "--accuracy", 1e-6)
+
+
+def si1000(data: Path) -> Record:
+    path = ensure(data, "si1000")
+    return two_ranks(path, 3) | {"quarter memory": run(path, "--memory", "38M")}
 
 
 def accuracy(data: Path) -> Record:
@@ -116,12 +135,21 @@ def kpoints(data: Path) -> Record:
 
 
 def plane_waves(data: Path) -> Record:
-    path, budget = ensure(data, "si216_pw"), ("--memory", "100M")
-    return {
-        "one rank": run(path) | {"predicted": predicted(path, 1)},
-        "two ranks": run(path, ranks=2),
-        "budget": run(path, *budget) | {"predicted": predicted(path, 1, *budget)},
+    path, cell = tiled(data, "si8_pw", "si512_pw")
+    return two_ranks(path, 2) | {
+        "cell": cell,
+        "budget": run(path, "--memory", "200M"),
+        "216 atoms at 150 eV": two_ranks(ensure(data, "si216_pw"), 3),
     }
+
+
+def report(data: Path) -> Record:
+    with tempfile.TemporaryDirectory(dir=data) as folder:
+        localize(ensure(data, "si1000"), Path(folder), ranks=2, env=polling(2))
+        began = time.perf_counter()
+        pmwf("report", folder, check=True)
+        seconds = time.perf_counter() - began
+        return {"seconds": round(seconds, 1), "bytes": Path(folder, "report.html").stat().st_size}
 
 
 def hard(data: Path) -> Record:
@@ -129,18 +157,16 @@ def hard(data: Path) -> Record:
 
 
 def counts(data: Path) -> Record:
-    path = ensure(data, "si1000")
-    return {str(n): run(path, ranks=n) | {"predicted": predicted(path, n)} for n in (1, 4, 16, 32)}
+    """If every one of n ranks repeats the work r, all of them do r (n - 1) more than one rank."""
+    runs = {n: run(ensure(data, "si1000"), ranks=n) for n in (1, 4, 16, 32)}
+    repeated = (runs[16]["all_flops"] - runs[1]["all_flops"]) / 15
+    share = round(repeated / runs[16]["busiest"]["flops"], 4)
+    return {str(n): found for n, found in runs.items()} | {"repeated share at 16": share}
 
 
 def si4096(data: Path) -> Record:
-    small, large = ensure(data, "si8_k8"), data / "si4096.gpw"
-    if not large.exists():
-        tile(small, large)
-    return {
-        "cell": run(small, "--accuracy", 1e-6),
-        "tiled": run(large) | {"predicted": predicted(large, 1)},
-    }
+    path, cell = tiled(data, "si8_k8", "si4096")
+    return {"cell": cell, "tiled": run(path, ranks=2)}
 
 
 def plot(data: Path) -> Record:
@@ -181,6 +207,7 @@ CASES = (
     pyscf,
     kpoints,
     plane_waves,
+    report,
     hard,
     counts,
     si4096,

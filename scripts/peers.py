@@ -87,6 +87,10 @@ def pyscf_optimizer(factors: list[Any], u: Any, orbitals: Any, algorithm: str) -
     return {"seconds": seconds, "value": float(localizer.cost_function())}
 
 
+def best_of_three(*arguments: Any) -> dict[str, Any]:
+    return min((pyscf_optimizer(*arguments) for _ in range(3)), key=lambda run: run["seconds"])
+
+
 if __name__ == "__main__":
     peer, source = sys.argv[1:]
     if peer == "gpaw":
@@ -95,5 +99,5 @@ if __name__ == "__main__":
         with tempfile.TemporaryDirectory() as scratch:
             record, rows, first, read = our_optimizer(source, Path(scratch))
         names = ("ciah", "bfgs") if peer == "pyscf" else ()
-        theirs = {name: pyscf_optimizer(rows, first.u, read, name) for name in names}
+        theirs = {name: best_of_three(rows, first.u, read, name) for name in names}
         print(json.dumps({"ours": record} | theirs))

@@ -22,7 +22,7 @@ from ..crystal.quadrature import UniformGrid
 from ..crystal.symmetry import IDENTITY, Operation, Source, find_mesh, find_sources
 from ..errors import InputError
 from .basis import BasisSpace, Species
-from .files import damaged
+from .files import damaged, parsing
 from .grids import GridSpace, PlaneWaveSpace, ValueSpace, find_waves, plane_wave
 from .orbitals import Bands, Orbitals, Projectors, Read
 
@@ -168,7 +168,9 @@ class _Unfolder:
         """G' = ±(k + G) W⁻¹ - k', with c'(G') = c(G) exp(-2πi (k' + G')·t)."""
         source = self.sources[k]
         assert self._stored_miller is not None
-        waves = self._stored_miller(source.stored) + self.stored.kpoints[source.stored]
+        with parsing(Path(self.stored.name)):
+            stored = self._stored_miller(source.stored)
+        waves = stored + self.stored.kpoints[source.stored]
         miller = (source.sign * waves @ source.operation.inverse - self.mesh.kpoints[k]).round()
         repeats = len(np.unique(miller @ [2**26, 2**13, 1])) < len(miller)
         if repeats or not (np.ptp(miller, axis=0) < self.stored.grid.shape).all():

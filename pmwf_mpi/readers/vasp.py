@@ -70,6 +70,8 @@ def _structure(file: Wavecar, given: Path | None) -> Atoms:
         with parsing(path):
             title, *lines = decode(path.read_bytes()).split("\n")
             lines = [line.strip() for line in lines if line.strip()]
+            if len(lines) < 7:
+                raise ValueError("it has too few lines for a POSCAR")
             if re.match(r"[-+]?[\d.]+(\s|$)", title.strip()) and len(lines[3].split()) != 3:
                 raise ValueError("the title line is missing")
             lines = lines[1:] if not title.strip() and not re.match(r"[-+.\d]", lines[0]) else lines

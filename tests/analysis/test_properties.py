@@ -107,9 +107,9 @@ def test_trajectory():
 
 def test_own_orbitals():
     done = python(TOP / "examples/own_orbitals.py", ranks=2)
-    assert done.stdout.count("{'sigma H-H': 2} [[3.0, 3.0, 3.0], [7.0, 3.0, 3.0]]") == 2, (
-        done.stderr
-    )
+    # The ranks' lines may be interleaved.
+    for text in ("{'sigma H-H': 2}", "[[3.0, 3.0, 3.0], [7.0, 3.0, 3.0]]"):
+        assert done.stdout.count(text) == 2, done.stderr
 
 
 def test_the_commands_in_the_docs(gpw, tmp_path):
