@@ -63,7 +63,8 @@ def run(path: Path, *options: Any, ranks: int = 0) -> Record:
 
 
 def predicted(path: Path, ranks: int, *options: Any) -> Record:
-    text = pmwf("info", path, "--ranks", ranks, *options).stdout
+    options = () if "--checkpoint-every" in options else options
+    text = pmwf("info", path, "--ranks", ranks, *options, check=True).stdout
     sizes = re.findall(r"^(memory|disk) +([\d.]+)([KMG])", text, re.MULTILINE)
     return {name: int(float(n) * 1024 ** " KMG".index(prefix)) for name, n, prefix in sizes}
 
