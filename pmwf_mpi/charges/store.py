@@ -54,8 +54,8 @@ class BlockStore:
             self._new = NewFile(self.folder / name, "pmwf blocks", FORMAT)
             self._new.root["kpoints"] = self.grid.kpoints
         record = block.frame.to_record()
-        self._new.root[f"frame{atom}"] = record
-        self._new.root[f"factor{atom}"] = block.factor
+        self._new.put(f"frame{atom}", record)
+        self._new.put(f"factor{atom}", block.factor)
         self._new.check()
         self._new_atoms[str(atom)] = zlib.crc32(record.tobytes())
         everything = np.arange(len(self.grid.kpoints))

@@ -17,7 +17,7 @@ TINY = 1e-12  # keeps negative powers of vanishing charges finite
 
 def screening_threshold(exponent: float, tolerance: float) -> float:
     """A charge q adds at most about q^(p - 1/2) to a gradient, and q^p to the value."""
-    return min(1e-4, (tolerance / 10) ** (1 / (exponent - 0.5)))
+    return min(3e-4, (tolerance / 10) ** (1 / (exponent - 0.5)))
 
 
 @dataclass

@@ -190,7 +190,7 @@ class Ascent:
         # Near the top, gains drown in the rounding of the value, but slopes stay reliable.
         noise = abs(start.value) * (3e-7 if self._single else 1e-13)
         if self.objective.screened and self.state.drift[1] == 0:
-            noise += abs(start.value) * 1e-6  # the start was evaluated without the screen
+            noise += abs(start.value) * 3e-6  # the start was evaluated without the screen
         length, best = min(1.0, longest), None
         for attempt in range(10):
             point = self._at(self.tangents.move(start.u, generator, length))

@@ -20,12 +20,17 @@ def rounding(dtype: np.dtype) -> float:
     return 4e-6 if np.finfo(dtype).bits == 32 else 1e-14
 
 
+def _gram(grid: ProcessGrid, a: Array) -> Array:
+    """This rank's rows of A A†."""
+    rows = grid.rows(a.shape[1])
+    if a.dtype.kind != "c" and len(a) == 1:  # NumPy halves the work of a·aᵀ in two dimensions
+        return product(a[0, rows], a[0].T)[None]
+    return product(a[:, rows], dagger(a))
+
+
 def _defect(grid: ProcessGrid, u: Array) -> Array:
     """This rank's rows of U U† - 1."""
-    rows = grid.rows(u.shape[1])
-    if u.dtype.kind != "c" and len(u) == 1:  # NumPy halves the work of a·aᵀ in two dimensions
-        return _add_identity(product(u[0, rows], u[0].T)[None], rows, -1)
-    return _add_identity(product(u[:, rows], dagger(u)), rows, -1)
+    return _add_identity(_gram(grid, u), grid.rows(u.shape[1]), -1)
 
 
 def _add_identity(a: Array, rows: slice, amount: float) -> Array:
@@ -138,14 +143,15 @@ class Tangents:
         """
         rows, x = self.grid.rows(self.count), generator.matrix
         angle, allowed = abs(step) * generator.angle, rounding(u.dtype)
-        rotation = term = x[:, rows] * step
-        defect = angle**2
-        for divisor, left in ((2, angle**4 / 4), (4, angle**6 / 64)):
+        rotation, defect = x[:, rows] * step, angle**2
+        if defect > allowed:
+            square = _gram(self.grid, x)  # X² = -X X†
+            square *= -(step**2) / 2
+            rotation += square
+            defect = angle**4 / 4
             if defect > allowed:
-                term = product(term, x)
-                term *= step / divisor
-                rotation += term
-                defect = left
+                rotation += product(square, x) * (step / 4)
+                defect = angle**6 / 64
         change = product(rotation.astype(u.dtype, copy=False), u)
         change += u[:, rows]
         u = self.grid.along_atoms.join(change, axis=1)

@@ -5,11 +5,14 @@ import os
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
 import h5py
+import numpy as np
 
+from ..arrays import Array
 from ..errors import InputError, StorageError
 
 PARTIAL = ".partial"
@@ -89,6 +92,9 @@ class _Sink:
             self.error = error
 
 
+_hdf5_type = lru_cache(maxsize=256)(h5py.h5t.py_create)
+
+
 class NewFile:
     """An HDF5 file under a temporary name. Write to `root`, then `commit` or `discard`."""
 
@@ -98,6 +104,12 @@ class NewFile:
             self._sink = _Sink(partial_path(path))
         self.root = h5py.File(self._sink, "w")
         self.root.attrs.update(kind=kind, format=version)
+
+    def put(self, name: str, array: Array) -> None:
+        """`root[name] = array`, without building the HDF5 type anew for each of many records."""
+        kind, space = _hdf5_type(array.dtype), h5py.h5s.create_simple(array.shape)
+        dataset = h5py.h5d.create(self.root.id, name.encode(), kind, space)
+        dataset.write(h5py.h5s.ALL, h5py.h5s.ALL, np.asarray(array, order="C"), kind)
 
     def check(self) -> None:
         if self._sink.error is not None:
