@@ -16,8 +16,11 @@ TINY = 1e-12  # keeps negative powers of vanishing charges finite
 
 
 def screening_threshold(exponent: float, tolerance: float) -> float:
-    """A charge q adds at most about q^(p - 1/2) to a gradient, and q^p to the value."""
-    return min(3e-4, (tolerance / 10) ** (1 / (exponent - 0.5)))
+    """A charge q adds at most about q^(p - 1/2) to a gradient, and q^p to the value.
+
+    With less margin, the unscreened check often fails, and costs a step in double precision.
+    """
+    return min(3e-4, (tolerance / 20) ** (1 / (exponent - 0.5)))
 
 
 @dataclass
