@@ -41,7 +41,8 @@ class Amplitudes:
         """With `refresh`, look at every amplitude, and renew the lists.
 
         In double precision, the patches then leave out only charges so far below the threshold
-        that their terms in the gradient are a few thousandths of the tolerance.
+        that their terms in the gradient are a few thousandths of the tolerance. Charges near
+        the threshold keep the blocks' precision, and come as a patch of their own.
         """
         if refresh and self.threshold is not None:
             yield from self._scan(u, self.threshold)
@@ -55,7 +56,8 @@ class Amplitudes:
 
     def _patch(self, cluster: Cluster, factor: Array, u: Array, listed: Array | slice) -> Patch:
         factor, orbitals = with_precision(factor, u.dtype), np.arange(u.shape[1])[listed]
-        y = self.grid.to_cells(product(u[:, listed], factor.swapaxes(1, 2)), axis=1)
+        rows = u if isinstance(listed, slice) else u.take(listed, axis=1)
+        y = self.grid.to_cells(product(rows, factor.swapaxes(1, 2)), axis=1)
         own = orbitals[self.grid.columns(len(orbitals))]
         return Patch(cluster, factor, listed, own, y, _charges(cluster, y))
 
@@ -70,14 +72,16 @@ class Amplitudes:
             for cluster, factor in stack:
                 y, rest = np.split(rest, [factor.shape[1]], axis=2)
                 q = _charges(cluster, y)
-                peaks = q.max(axis=0)
-                self._see(cluster, grid.along_k.join(peaks > threshold).T)
-                kept = (peaks > (threshold if single else threshold / 10)).any(axis=1)
+                by_atom = np.ascontiguousarray(q.max(axis=0).T)  # NumPy reduces short rows slowly
+                self._see(cluster, grid.along_k.join(by_atom > threshold, axis=1))
+                peaks = by_atom.max(axis=0)
+                kept = peaks > (threshold if single else threshold / 10)
+                if scanned is not u:
+                    bright = peaks > 10 * threshold
+                    yield self._patch(cluster, factor, u, grid.along_k.join(own[bright]))
+                    kept &= ~bright
                 listed = grid.along_k.join(own[kept])
-                if scanned is u:
-                    yield Patch(cluster, factor, listed, own[kept], y[:, kept], q[:, kept])
-                else:
-                    yield self._patch(cluster, factor, u, listed)
+                yield Patch(cluster, factor, listed, own[kept], y[:, kept], q[:, kept])
 
     def get_screen(self, orbitals: int) -> Array | None:
         """The lists of all atoms, as packed bits [atom, orbital]."""
