@@ -11,8 +11,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, as_real, dagger, product
+from ..arrays import Array, as_real, dagger, product, share
+from ..parallel.comm import Comm
 from ..parallel.grid import ProcessGrid
+
+# From this many rows on, sending a block of A A† is cheaper than computing it twice.
+MIRRORED = 192
 
 
 def rounding(dtype: np.dtype) -> float:
@@ -21,11 +25,35 @@ def rounding(dtype: np.dtype) -> float:
 
 
 def _gram(grid: ProcessGrid, a: Array) -> Array:
-    """This rank's rows of A A†."""
-    rows = grid.rows(a.shape[1])
+    """This rank's rows of A A†. Of two large blocks that mirror each other, one is computed."""
+    comm, count = grid.along_atoms, a.shape[1]
+    rows = grid.rows(count)
+    mine = a[:, rows]
+    if comm.size == 1:
+        return _outer(mine)
+    if count < MIRRORED:
+        return product(mine, dagger(a))
+    half = np.zeros((*mine.shape[:2], count), a.dtype)
+    half[:, :, rows] = _outer(mine) / 2
+    # Each rank takes the blocks of the ranks after it, half way round the ring.
+    end = share(count, comm.size, (comm.rank + (comm.size - 1) // 2) % comm.size).stop
+    wraps = comm.rank + (comm.size - 1) // 2 >= comm.size
+    for columns in (slice(rows.stop, count if wraps else end), slice(0, end * wraps)):
+        half[:, :, columns] = product(mine, dagger(a[:, columns]))
+    if comm.size % 2 == 0:  # opposite ranks split their block, at the middle of the earlier one
+        other = share(count, comm.size, (comm.rank + comm.size // 2) % comm.size)
+        if 2 * comm.rank < comm.size:
+            some = slice(0, (rows.stop - rows.start) // 2)
+        else:
+            some, other = slice(None), slice((other.start + other.stop) // 2, other.stop)
+        half[:, some, other] = product(mine[:, some], dagger(a[:, other]))
+    return _with_dagger(np.add, comm, half)
+
+
+def _outer(a: Array) -> Array:
     if a.dtype.kind != "c" and len(a) == 1:  # NumPy halves the work of a·aᵀ in two dimensions
-        return product(a[0, rows], a[0].T)[None]
-    return product(a[:, rows], dagger(a))
+        return product(a[0], a[0].T)[None]
+    return product(a, dagger(a))
 
 
 def _defect(grid: ProcessGrid, u: Array) -> Array:
@@ -116,10 +144,7 @@ class Tangents:
     def project(self, a_rows: Array) -> Array:
         """A - A†, from this rank's rows of A^k."""
         rows = self.grid.rows(self.count)
-        columns = self.grid.along_atoms.exchange(
-            np.array_split(a_rows, self.grid.along_atoms.size, axis=2), axis=1
-        )
-        x = self.grid.to_cells(_minus_dagger(a_rows, columns), axis=2)
+        x = self.grid.to_cells(_with_dagger(np.subtract, self.grid.along_atoms, a_rows), axis=2)
         assert x.shape[1] == rows.stop - rows.start
         return np.ascontiguousarray(x.real if self.real else x)
 
@@ -129,9 +154,7 @@ class Tangents:
 
     def generator(self, x: Array) -> Generator:
         comm = self.grid.along_atoms
-        rows = self.grid.to_kpoints(x, axis=2)
-        columns = comm.exchange(np.array_split(rows, comm.size, axis=2), axis=1)
-        rows = _minus_dagger(rows, columns)
+        rows = _with_dagger(np.subtract, comm, self.grid.to_kpoints(x, axis=2))
         rows /= 2
         matrix = comm.join(rows, axis=1)
         return Generator(matrix, 1.15 * spectral_norm(self.grid, matrix, 4))
@@ -161,10 +184,11 @@ class Tangents:
         return u
 
 
-def _minus_dagger(rows: Array, columns: Array) -> Array:
-    """rows - columns†, in pieces that fit the cache."""
+def _with_dagger(combine: np.ufunc, comm: Comm, rows: Array) -> Array:
+    """This rank's rows of combine(A, A†), from its rows of A, in pieces that fit the cache."""
+    columns = comm.exchange(np.array_split(rows, comm.size, axis=2), axis=1)
     result = np.empty(rows.shape, rows.dtype)
     for start in range(0, rows.shape[2], 128):
         piece = slice(start, start + 128)
-        np.subtract(rows[:, :, piece], dagger(columns[:, piece]), out=result[:, :, piece])
+        combine(rows[:, :, piece], dagger(columns[:, piece]), out=result[:, :, piece])
     return result

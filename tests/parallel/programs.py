@@ -37,6 +37,22 @@ def sweep(*paths):
                         assert len(set(world.allgather(ours.W.tobytes()))) == 1
 
 
+def polar_factor():
+    """Large matrices, whose A A† the ranks share block by block, against the SVD."""
+    from pmwf_mpi.crystal.mesh import Mesh
+    from pmwf_mpi.optimize.unitary import MIRRORED, polar
+    from pmwf_mpi.parallel.comm import connect
+    from pmwf_mpi.parallel.grid import ProcessGrid
+
+    rng, count = np.random.default_rng(0), MIRRORED + 11
+    for kpoints, kind in ((1, float), (2, complex)):
+        mesh = Mesh(np.array([kpoints, 1, 1]), np.zeros(3), np.eye(3, dtype=int))
+        a = rng.standard_normal((kpoints, count, 4 * count)).view(kind)
+        left, _, right = np.linalg.svd(a, full_matrices=False)
+        found = polar(ProcessGrid(connect(), (1, world.size), mesh), a)
+        assert np.allclose(found, left @ right, rtol=0, atol=1e-10)
+
+
 def copies(path, folder):
     """After every step, all copies of each W^k, a neighbour's too, have the same bits."""
     from stages import objective_and_start

@@ -19,6 +19,11 @@ def test_every_grid_gives_the_serial_value(gpw, ranks):
     succeeds("sweep", *map(gpw, names), ranks=ranks, timeout=900)
 
 
+@pytest.mark.parametrize("ranks", [2, 3, 4, 5])
+def test_shared_polar_factor_equals_that_of_the_svd(ranks):
+    succeeds("polar_factor", ranks=ranks)
+
+
 def test_copies_of_w_are_bit_identical(gpw, tmp_path):
     succeeds("copies", gpw("sic_lcao"), tmp_path, ranks=6)
 
