@@ -9,11 +9,14 @@ import json
 import sys
 import tempfile
 import time
-from dataclasses import replace
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+
+Record = dict[str, Any]
 
 
 def gpaw_value(path: str) -> float:
@@ -27,8 +30,8 @@ def gpaw_value(path: str) -> float:
     return float(localizer.get_function_value())
 
 
-def our_optimizer(path: str, folder: Path) -> tuple[dict[str, Any], list[Any], Any, Any]:
-    """Our best time of three, the factors √C_0 B of each atom, the start, and the orbitals."""
+def our_optimizer(path: str, folder: Path) -> tuple[Callable[[], Record], list[Any], Any, Any]:
+    """A timed run, the factors √C_0 B of each atom, the start, and the orbitals."""
     from stages import built, planned
 
     from pmwf_mpi.charges.amplitudes import Amplitudes
@@ -40,25 +43,26 @@ def our_optimizer(path: str, folder: Path) -> tuple[dict[str, Any], list[Any], A
     # The default accuracy of large cells; a tighter one would slow PySCF more than us.
     problem, bands = planned(Path(path), accuracy=1e-3)
     orbitals, options, clusters = problem.orbitals, problem.options, built(problem, bands, folder)
-    start, seconds = first_state(problem, bands, clusters, None), []
-    for _ in range(3):
+    start = first_state(problem, bands, clusters, None)
+
+    def run() -> Record:
         screen = screening_threshold(2, options.tolerance) if len(bands) >= LARGE else None
         amplitudes = Amplitudes(clusters, problem.grid, len(orbitals.atoms), screen)
         began = time.perf_counter()
         objective = PipekMezey(amplitudes, 2.0, len(bands))
         ascent = Ascent(objective, problem.grid, State(start.u, start.real), lambda line: None)
         assert ascent.run(options.tolerance, 500, False, lambda: None) == "converged"
-        seconds.append(time.perf_counter() - began)
+        return {"seconds": time.perf_counter() - began, "value": ascent.point.value}
+
     factors = [
         np.sqrt(abs(frame.metric))[:, None] * factor[:, rows]
         for cluster, factor in clusters
         for frame, rows in zip(cluster.frames, cluster.rows, strict=True)
     ]
-    ours = {"seconds": min(seconds), "value": ascent.point.value}
-    return ours, factors, replace(start, u=start.u + np.float64(0)), orbitals
+    return run, factors, start.u + np.float64(0), orbitals
 
 
-def pyscf_optimizer(factors: list[Any], u: Any, orbitals: Any, algorithm: str) -> dict[str, Any]:
+def pyscf_optimizer(factors: list[Any], u: Any, orbitals: Any, algorithm: str) -> Record:
     """PySCF gets our factors as its projectors, and keeps its own convergence criteria."""
     from pyscf import lo
     from pyscf.pbc import gto
@@ -87,8 +91,11 @@ def pyscf_optimizer(factors: list[Any], u: Any, orbitals: Any, algorithm: str) -
     return {"seconds": seconds, "value": float(localizer.cost_function())}
 
 
-def best_of_three(*arguments: Any) -> dict[str, Any]:
-    return min((pyscf_optimizer(*arguments) for _ in range(3)), key=lambda run: run["seconds"])
+def in_turns(runs: dict[str, Callable[[], Record]]) -> Record:
+    """The best of three for each; taking turns exposes all to the same load of the machine."""
+    rounds = [{name: run() for name, run in runs.items()} for _ in range(3)]
+    best = {name: min((r[name] for r in rounds), key=lambda r: r["seconds"]) for name in runs}
+    return best | {"rounds": [[round(r[name]["seconds"], 3) for name in runs] for r in rounds]}
 
 
 if __name__ == "__main__":
@@ -97,7 +104,7 @@ if __name__ == "__main__":
         print(json.dumps({"value": gpaw_value(source)}))
     else:
         with tempfile.TemporaryDirectory() as scratch:
-            record, rows, first, read = our_optimizer(source, Path(scratch))
+            ours, *given = our_optimizer(source, Path(scratch))
         names = ("ciah", "bfgs") if peer == "pyscf" else ()
-        theirs = {name: best_of_three(rows, first.u, read, name) for name in names}
-        print(json.dumps({"ours": record} | theirs))
+        theirs = {name: partial(pyscf_optimizer, *given, name) for name in names}
+        print(json.dumps(in_turns({"ours": ours} | theirs)))
