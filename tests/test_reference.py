@@ -128,6 +128,13 @@ def test_the_description_does_not_matter(gpw, change, seed):
     assert after.charges == pytest.approx(before.charges[order], abs=1e-5)
 
 
+def test_sketched_screening_changes_nothing(gpw, localized, monkeypatch):
+    exact = localized("si96").channels[0]
+    monkeypatch.setattr("pmwf_mpi.charges.amplitudes.SKETCHED", 0)
+    channel = pmwf_mpi.localize(gpw("si96")).channels[0]
+    assert channel.converged and channel.value == pytest.approx(exact.value, rel=1e-8)
+
+
 def test_screening_and_single_precision_change_nothing(localized):
     fast, plain = localized("si96"), localized("si96", accuracy=9e-6)
     assert fast.channels[0].value == pytest.approx(plain.channels[0].value, rel=2e-4)

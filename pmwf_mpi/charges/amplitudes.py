@@ -9,6 +9,9 @@ from ..arrays import Array, product, squared, with_precision
 from ..parallel.grid import ProcessGrid
 from .clusters import Cluster, Clusters
 
+# From this many orbitals on, most are far from any group of atoms.
+SKETCHED = 1000
+
 
 @dataclass
 class Patch:
@@ -38,7 +41,7 @@ class Amplitudes:
         self._listed: dict[int, Array] = {}  # for each cluster, by its first atom
 
     def patches(self, u: Array, refresh: bool = False) -> Iterator[Patch]:
-        """With `refresh`, look at every amplitude, and renew the lists.
+        """With `refresh`, look at every orbital, and renew the lists.
 
         In double precision, the patches then leave out only charges so far below the threshold
         that their terms in the gradient are a few thousandths of the tolerance. Charges near
@@ -62,18 +65,28 @@ class Amplitudes:
         return Patch(cluster, factor, listed, own, y, _charges(cluster, y))
 
     def _scan(self, u: Array, threshold: float) -> Iterator[Patch]:
-        """Products with all of U, in the blocks' precision and for several clusters at once."""
+        """Products in the blocks' precision, for several clusters at once.
+
+        Only a single-precision U, which confirms nothing, is narrowed down by a sketch first.
+        """
         grid, scanned = self.grid, with_precision(u, self.clusters.dtype)
-        single = np.finfo(u.dtype).bits == 32
-        own = np.arange(u.shape[1])[grid.columns(u.shape[1])]
-        for stack in self.clusters.stacks(rows=500):
+        single, count = np.finfo(u.dtype).bits == 32, u.shape[1]
+        sketched = single and count >= SKETCHED
+        for stack in self.clusters.stacks(rows=300 if sketched else 500):
             factors = np.concatenate([factor for _, factor in stack], axis=1)
-            rest = grid.to_cells(product(scanned, factors.swapaxes(1, 2)), axis=1)
+            tried, rows = np.arange(count), scanned
+            if sketched:
+                tried = self._candidates(u, factors, threshold, seed=stack[0][0].atoms[0])
+                rows = u.take(tried, axis=1)
+            own = tried[grid.columns(len(tried))]
+            rest = grid.to_cells(product(rows, factors.swapaxes(1, 2)), axis=1)
             for cluster, factor in stack:
                 y, rest = np.split(rest, [factor.shape[1]], axis=2)
                 q = _charges(cluster, y)
                 by_atom = np.ascontiguousarray(q.max(axis=0).T)  # NumPy reduces short rows slowly
-                self._see(cluster, grid.along_k.join(by_atom > threshold, axis=1))
+                seen = np.zeros((len(by_atom), count), bool)
+                seen[:, tried] = grid.along_k.join(by_atom > threshold, axis=1)
+                self._see(cluster, seen)
                 peaks = by_atom.max(axis=0)
                 kept = peaks > (threshold if single else threshold / 10)
                 if scanned is not u:
@@ -82,6 +95,18 @@ class Amplitudes:
                     kept &= ~bright
                 listed = grid.along_k.join(own[kept])
                 yield Patch(cluster, factor, listed, own[kept], y[:, kept], q[:, kept])
+
+    def _candidates(self, u: Array, factors: Array, threshold: float, seed: int) -> Array:
+        """The orbitals with |Ω y|² above half the threshold, for a random Ω with ⟨ΩᵀΩ⟩ = 1.
+
+        That estimates the charge on all the atoms together. With 16 rows, a charge at the
+        threshold on a single atom is missed once in 20 times, and ten times that once in 10⁸.
+        """
+        omega = np.random.default_rng(seed).standard_normal((16, factors.shape[1]), np.float32)
+        mixed = product(omega / 4, factors)
+        y = self.grid.to_cells(product(u, mixed.swapaxes(1, 2)), axis=1)
+        estimate = self.grid.along_k.join(squared(y).sum(axis=2).max(axis=0))
+        return np.flatnonzero(estimate > threshold / 2)
 
     def get_screen(self, orbitals: int) -> Array | None:
         """The lists of all atoms, as packed bits [atom, orbital]."""

@@ -53,6 +53,29 @@ def polar_factor():
         assert np.allclose(found, left @ right, rtol=0, atol=1e-10)
 
 
+def sketched(path, folder):
+    """A screen from a sketch has all that is well above its threshold, and nothing below."""
+    from stages import objective_and_start
+
+    from pmwf_mpi.charges import amplitudes
+    from pmwf_mpi.parallel.comm import connect
+
+    amplitudes.SKETCHED = 0
+    objective, state = objective_and_start(Path(path), Path(folder), connect(), grid=(2, 2))
+    clusters, grid, count = objective.amplitudes.clusters, objective.grid, state.u.shape[1]
+    peaks = np.zeros((16, count))
+    for patch in objective.amplitudes.patches(state.u):
+        peaks[np.ix_(patch.cluster.atoms, patch.own)] = patch.q.max(axis=0).T
+    peaks = world.allreduce(peaks)
+    screened = amplitudes.Amplitudes(clusters, grid, 16, 0.03)
+    for patch in screened.patches(state.u.astype(np.complex64), refresh=True):
+        expected = peaks[np.ix_(patch.cluster.atoms, patch.own)]
+        assert np.allclose(patch.q.max(axis=0).T, expected, atol=1e-5)
+    seen = np.unpackbits(screened.get_screen(count), axis=1, count=count).astype(bool)
+    assert seen[peaks > 0.3].all() and not seen[peaks < 0.0299].any()
+    assert seen.sum() > 0.95 * (peaks > 0.03).sum()
+
+
 def copies(path, folder):
     """After every step, all copies of each W^k, a neighbour's too, have the same bits."""
     from stages import objective_and_start

@@ -24,6 +24,10 @@ def test_shared_polar_factor_equals_that_of_the_svd(ranks):
     succeeds("polar_factor", ranks=ranks)
 
 
+def test_sketched_screen_finds_the_charges(gpw, tmp_path):
+    succeeds("sketched", gpw("chain"), tmp_path, ranks=4)
+
+
 def test_copies_of_w_are_bit_identical(gpw, tmp_path):
     succeeds("copies", gpw("sic_lcao"), tmp_path, ranks=6)
 
