@@ -1,6 +1,7 @@
 """The `pmwf` command: one module for each subcommand, with `configure` and `run`."""
 
 import argparse
+import atexit
 import contextlib
 import gc
 import io
@@ -63,6 +64,7 @@ def main(arguments: list[str] | None = None) -> int:
     if arguments[:1] == ["localize"]:
         Requests().install()
         gc.set_threshold(50_000)  # the default spends a tenth of a second during the imports
+        atexit.register(gc.freeze)  # and as much again at the exit
     from ..parallel.comm import wait_for_all
     from ..parallel.failures import describe
 
