@@ -16,7 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from launch import localize, pmwf, polling, python
+from launch import dedicated, localize, pmwf, python
 from systems import ensure
 from threadpoolctl import threadpool_limits
 from tile import tile
@@ -39,7 +39,7 @@ def run(path: Path, *options: Any, ranks: int = 0) -> Record:
     """One whole process, from start to exit."""
     folder = Path(tempfile.mkdtemp(dir=path.parent))
     before, began = unit(), time.perf_counter()
-    found = localize(path, folder, *options, ranks=ranks, timeout=7200, env=polling(ranks))
+    found = localize(path, folder, *options, ranks=ranks, timeout=7200, env=dedicated(ranks))
     seconds, after = time.perf_counter() - began, unit()
     disk = sum(file.stat().st_size for file in folder.rglob("*.*"))
     shutil.rmtree(folder)
@@ -76,7 +76,7 @@ def peer(name: str, path: Path) -> Record:
 
 
 def two_ranks(path: Path, repeats: int) -> Record:
-    """Runs on one and on two ranks take turns, and the best of each counts."""
+    """Runs on one and on two ranks take turns. Other load only slows a run, so the best count."""
     pairs = [(run(path), run(path, ranks=2)) for _ in range(repeats)]
     one, two = (min(runs, key=lambda r: r["seconds"]) for runs in zip(*pairs, strict=True))
     return {
@@ -84,6 +84,7 @@ def two_ranks(path: Path, repeats: int) -> Record:
         "one rank": one,
         "two ranks": two,
         "speed-up": round(one["seconds"] / two["seconds"], 2),
+        "median speed-up": round(np.median([a["seconds"] / b["seconds"] for a, b in pairs]), 2),
     }
 
 
@@ -97,7 +98,7 @@ def tiled(data: Path, cell: str, name: str) -> tuple[Path, Record]:
 
 def si1000(data: Path) -> Record:
     path = ensure(data, "si1000")
-    return two_ranks(path, 3) | {"quarter memory": run(path, "--memory", "38M")}
+    return two_ranks(path, 7) | {"quarter memory": run(path, "--memory", "38M")}
 
 
 def accuracy(data: Path) -> Record:
@@ -137,7 +138,7 @@ def kpoints(data: Path) -> Record:
 
 def plane_waves(data: Path) -> Record:
     path, cell = tiled(data, "si8_pw", "si512_pw")
-    return two_ranks(path, 2) | {
+    return two_ranks(path, 3) | {
         "cell": cell,
         "budget": run(path, "--memory", "200M"),
         "216 atoms at 150 eV": two_ranks(ensure(data, "si216_pw"), 3),
@@ -146,7 +147,7 @@ def plane_waves(data: Path) -> Record:
 
 def report(data: Path) -> Record:
     with tempfile.TemporaryDirectory(dir=data) as folder:
-        localize(ensure(data, "si1000"), Path(folder), ranks=2, env=polling(2))
+        localize(ensure(data, "si1000"), Path(folder), ranks=2, env=dedicated(2))
         began = time.perf_counter()
         pmwf("report", folder, check=True)
         seconds = time.perf_counter() - began

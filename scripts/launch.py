@@ -22,10 +22,16 @@ ENVIRONMENT = os.environ | {
 }
 
 
-def polling(ranks: int) -> dict[str, str]:
-    """MPI's usual waiting, if each rank has a core. Yielding slows MPICH's messages tenfold."""
-    names = ("MPIR_CVAR_ENABLE_HEAVY_YIELD", "OMPI_MCA_mpi_yield_when_idle")
-    return dict.fromkeys(names, "0") if ranks <= (os.cpu_count() or 1) else {}
+def dedicated(ranks: int) -> dict[str, str]:
+    """Bind each rank to a core and let it poll, as on a cluster, if there are enough cores.
+
+    Yielding slows MPICH's messages tenfold, and unbound ranks can share a core for seconds.
+    """
+    if ranks > (os.cpu_count() or 1):
+        return {}
+    yielding = ("MPIR_CVAR_ENABLE_HEAVY_YIELD", "OMPI_MCA_mpi_yield_when_idle")
+    binding = ("HYDRA_BINDING", "OMPI_MCA_hwloc_base_binding_policy")
+    return dict.fromkeys(yielding, "0") | dict.fromkeys(binding, "core")
 
 
 def command(*arguments: Any, ranks: int = 0, timeout: int = 300) -> list[str]:
