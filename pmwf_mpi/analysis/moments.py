@@ -15,6 +15,7 @@ from ..problem import LARGE, Problem
 from ..readers.audit import bad_norm
 from ..readers.bands import BandSet
 from ..readers.basis import BasisSpace
+from ..readers.stream import batches
 from .integrals import Density, integrate
 
 
@@ -44,13 +45,16 @@ def measure(problem: Problem, bands: BandSet, u: Array, boys: Boys | None, spare
 
 def _in_basis(problem: Problem, bands: BandSet, space: BasisSpace, u: Array) -> Moments:
     uniform = space.quadrature is space.grid
-    found = integrate(
-        problem,
-        bands,
-        OwnTiles(problem, space),
-        lambda table: product(table, u.swapaxes(1, 2)),
-        thinned=uniform and u.shape[1] >= LARGE / 2,
-    )
+
+    def localized(table: Array) -> Array:
+        """In place, since a second table would set the run's peak memory."""
+        result = table[:, :, : u.shape[1]]
+        for rows in batches(0, table.shape[1], 2048):
+            np.copyto(result[:, rows], product(table[:, rows], u.swapaxes(1, 2)))
+        return result
+
+    thinned = uniform and u.shape[1] >= LARGE / 2
+    found = integrate(problem, bands, OwnTiles(problem, space), localized, thinned)
     worst = int(abs(found.norms - 1).argmax())
     if not abs(found.norms[worst] - 1) < 0.05:
         raise bad_norm(problem.orbitals, f"localized orbital {worst}", found.norms[worst])
