@@ -30,6 +30,14 @@ def product(a: Array, b: Array) -> Array:
     return result
 
 
+def times_dagger(a: Array) -> Array:
+    """A A† for each k, counted."""
+    if a.dtype.kind == "c" or len(a) != 1:
+        return product(a, dagger(a))
+    work.flops += a.size * a.shape[1]  # NumPy halves the work of a·aᵀ in two dimensions
+    return (a[0] @ a[0].T)[None]
+
+
 def dagger(a: Array) -> Array:
     """Conjugate transpose of the last two axes; a view for real arrays."""
     return a.conj().swapaxes(-1, -2)

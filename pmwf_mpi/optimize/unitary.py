@@ -11,7 +11,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ..arrays import Array, as_real, dagger, product, share
+from ..arrays import Array, as_real, dagger, product, share, times_dagger
 from ..parallel.comm import Comm
 from ..parallel.grid import ProcessGrid
 
@@ -30,11 +30,11 @@ def _gram(grid: ProcessGrid, a: Array) -> Array:
     rows = grid.rows(count)
     mine = a[:, rows]
     if comm.size == 1:
-        return _outer(mine)
+        return times_dagger(mine)
     if count < MIRRORED:
         return product(mine, dagger(a))
     half = np.zeros((*mine.shape[:2], count), a.dtype)
-    half[:, :, rows] = _outer(mine) / 2
+    half[:, :, rows] = times_dagger(mine) / 2
     # Each rank takes the blocks of the ranks after it, half way round the ring.
     end = share(count, comm.size, (comm.rank + (comm.size - 1) // 2) % comm.size).stop
     wraps = comm.rank + (comm.size - 1) // 2 >= comm.size
@@ -48,12 +48,6 @@ def _gram(grid: ProcessGrid, a: Array) -> Array:
             some, other = slice(None), slice((other.start + other.stop) // 2, other.stop)
         half[:, some, other] = product(mine[:, some], dagger(a[:, other]))
     return _with_dagger(np.add, comm, half)
-
-
-def _outer(a: Array) -> Array:
-    if a.dtype.kind != "c" and len(a) == 1:  # NumPy halves the work of a·aᵀ in two dimensions
-        return product(a[0], a[0].T)[None]
-    return product(a, dagger(a))
 
 
 def _defect(grid: ProcessGrid, u: Array) -> Array:
