@@ -75,16 +75,16 @@ def peer(name: str, path: Path) -> Record:
     return json.loads(done.stdout.splitlines()[-1]) | {"process": time.perf_counter() - began}
 
 
-def two_ranks(path: Path, repeats: int) -> Record:
-    """Runs on one and on two ranks take turns. Other load only slows a run, so the best count."""
-    pairs = [(run(path), run(path, ranks=2)) for _ in range(repeats)]
-    one, two = (min(runs, key=lambda r: r["seconds"]) for runs in zip(*pairs, strict=True))
+def in_turns(path: Path, repeats: int, *options: Any, ranks: int = 0) -> Record:
+    """A default run and another take turns. Other load only slows a run, so the best count."""
+    pairs = [(run(path), run(path, *options, ranks=ranks)) for _ in range(repeats)]
+    default, other = (min(runs, key=lambda r: r["seconds"]) for runs in zip(*pairs, strict=True))
     return {
         "all runs": [[(r["seconds"], r["in T"]) for r in pair] for pair in pairs],
-        "one rank": one,
-        "two ranks": two,
-        "speed-up": round(one["seconds"] / two["seconds"], 2),
-        "median speed-up": round(np.median([a["seconds"] / b["seconds"] for a, b in pairs]), 2),
+        "default": default,
+        "other": other,
+        "speed-up": round(default["seconds"] / other["seconds"], 2),
+        "speed-up by pair": sorted(round(a["seconds"] / b["seconds"], 2) for a, b in pairs),
     }
 
 
@@ -97,8 +97,12 @@ def tiled(data: Path, cell: str, name: str) -> tuple[Path, Record]:
 
 
 def si1000(data: Path) -> Record:
-    path = ensure(data, "si1000")
-    return two_ranks(path, 7) | {"quarter memory": run(path, "--memory", "38M")}
+    return in_turns(ensure(data, "si1000"), 7, ranks=2)
+
+
+def streaming(data: Path) -> Record:
+    """The budget is a quarter of the blocks."""
+    return in_turns(ensure(data, "si1000"), 2, "--memory", "38M")
 
 
 def accuracy(data: Path) -> Record:
@@ -107,8 +111,7 @@ def accuracy(data: Path) -> Record:
 
 def checkpoint(data: Path) -> Record:
     """The cost of one checkpoint follows from a run that saves at every chance."""
-    path = ensure(data, "si1000")
-    return {"default": run(path), "every step": run(path, "--checkpoint-every", 0)}
+    return in_turns(ensure(data, "si1000"), 2, "--checkpoint-every", 0)
 
 
 def sizes(data: Path) -> Record:
@@ -138,10 +141,10 @@ def kpoints(data: Path) -> Record:
 
 def plane_waves(data: Path) -> Record:
     path, cell = tiled(data, "si8_pw", "si512_pw")
-    return two_ranks(path, 3) | {
+    return in_turns(path, 3, ranks=2) | {
         "cell": cell,
         "budget": run(path, "--memory", "200M"),
-        "216 atoms at 150 eV": two_ranks(ensure(data, "si216_pw"), 3),
+        "216 atoms at 150 eV": in_turns(ensure(data, "si216_pw"), 3, ranks=2),
     }
 
 
@@ -202,6 +205,7 @@ def plot(data: Path) -> Record:
 
 CASES = (
     si1000,
+    streaming,
     accuracy,
     checkpoint,
     sizes,
