@@ -95,14 +95,17 @@ class Comm:
         parts = [np.moveaxis(part, axis, 0) for part in parts]
         lengths = np.empty(self.size, np.int64)
         self.raw.Alltoall(np.array([len(part) for part in parts], np.int64), lengths)
-        sizes = np.array([part.size for part in parts])
-        outgoing = np.empty(sizes.sum(), parts[0].dtype)
+        # The own part goes straight to its place, without a detour through MPI.
+        own, starts = parts[self.rank], np.cumsum(lengths) - lengths
+        result = np.empty((lengths.sum(), *own.shape[1:]), own.dtype)
+        result[starts[self.rank] :][: len(own)] = own
+        parts[self.rank], lengths[self.rank] = own[:0], 0
+        sizes, row = np.array([part.size for part in parts]), int(np.prod(own.shape[1:]))
+        outgoing = np.empty(sizes.sum(), own.dtype)
         for part, stop in zip(parts, np.cumsum(sizes), strict=True):
             outgoing[stop - part.size : stop].reshape(part.shape)[...] = part
-        tail = parts[self.rank].shape[1:]
-        result = np.empty((lengths.sum(), *tail), outgoing.dtype)
-        self.raw.Alltoallv([outgoing, sizes], [result, lengths * int(np.prod(tail))])
-        work.bytes_sent += outgoing.nbytes - parts[self.rank].nbytes
+        self.raw.Alltoallv([outgoing, sizes], [result, (lengths * row, starts * row)])
+        work.bytes_sent += outgoing.nbytes
         return np.moveaxis(result, 0, axis)
 
     def fetch_rows(self, held: Array, rows: Array, wanted: Array) -> Array:
@@ -110,8 +113,13 @@ class Comm:
         if self.raw is None and np.array_equal(held, wanted):
             return rows
         picks = [np.flatnonzero(np.isin(held, ids)) for ids in self.collect(wanted)]
-        ids = self.exchange([held[pick] for pick in picks])
-        return self.exchange([rows[pick] for pick in picks])[np.argsort(ids)]
+        # The own rows are most, and are copied once; the others' places are filled afterwards.
+        source, own = np.zeros(len(wanted), int), picks[self.rank]
+        source[np.searchsorted(wanted, held[own])], picks[self.rank] = own, own[:0]
+        result = rows[source] if len(rows) else np.empty((len(source), *rows.shape[1:]), rows.dtype)
+        places = np.searchsorted(wanted, self.exchange([held[pick] for pick in picks]))
+        result[places] = self.exchange([rows[pick] for pick in picks])
+        return result
 
 
 def launcher_size() -> int:
