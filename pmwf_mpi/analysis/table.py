@@ -3,6 +3,8 @@
 import csv
 from pathlib import Path
 
+from ase.data import chemical_symbols
+
 from ..result import Channel, Result
 from ..storage.atomic import replacing
 
@@ -12,12 +14,11 @@ COLUMNS = ("spin", "orbital", "kind", "x", "y", "z", "spread", "energy", "sigma"
 def main_atoms(result: Result, channel: Channel, n: int) -> str:
     """For example "C0 0.46; C3[1 0 0] 0.45": the atoms with at least 5 % of orbital n."""
     parts: list[str] = []
-    for atom, image, share in zip(
-        channel.main_atoms[n], channel.images[n], channel.shares[n], strict=True
-    ):
+    columns = (channel.main_atoms, channel.images, channel.shares)
+    for atom, image, share in zip(*(column[n].tolist() for column in columns), strict=True):
         if atom >= 0 and (share >= 0.05 or not parts):
-            cell = f"[{' '.join(map(str, image))}]" if image.any() else ""
-            parts.append(f"{result.atoms.symbols[atom]}{atom}{cell} {share:.2f}")
+            cell = f"[{' '.join(map(str, image))}]" if any(image) else ""
+            parts.append(f"{chemical_symbols[result.atoms.numbers[atom]]}{atom}{cell} {share:.2f}")
     return "; ".join(parts)
 
 
