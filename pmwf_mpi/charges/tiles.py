@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ..arrays import Array
-from ..crystal.lattice import Images
+from ..crystal.lattice import Images, compact_groups
 from ..problem import Problem
 from ..readers.basis import BasisSpace, LocalBasis
 
@@ -21,7 +21,7 @@ class Tile:
 
 
 class OwnTiles:
-    """The tiles whose nearest atom is this rank's, and the `functions` that reach them.
+    """A compact share of the tiles, equal in points, and the `functions` that reach them.
 
     With `around`, only those within the cut-off of these atoms.
     """
@@ -30,7 +30,7 @@ class OwnTiles:
         self.space, self.precision = space, problem.precision
         tiles = space.quadrature.tiles()
         radius = float(tiles.radii.max())
-        atoms, vectors = (a[:, 0] for a in space.images(radius).nearest(tiles.centres))
+        vectors = space.images(radius).nearest(tiles.centres)[1][:, 0]
         reached = np.linalg.norm(vectors, axis=1) < space.cutoff + tiles.radii
         if around is not None:
             sites = Images(
@@ -41,7 +41,9 @@ class OwnTiles:
             )
             distances = np.linalg.norm(sites.nearest(tiles.centres)[1][:, 0], axis=1)
             reached &= distances < problem.options.cutoff + tiles.radii
-        self.numbers = np.flatnonzero(reached & np.isin(atoms, problem.own_atoms))
+        comm, used = problem.grid.along_atoms, np.flatnonzero(reached)
+        shares = compact_groups(tiles.centres[used], tiles.sizes[used], comm.size)
+        self.numbers = used[shares[comm.rank]]
         self.centres = tiles.centres[self.numbers]
         self.functions = space.functions_near(self.centres, radius)
 

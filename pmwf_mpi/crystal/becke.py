@@ -51,9 +51,8 @@ class BeckeGrid(Quadrature):
     def tiles(self) -> Tiles:
         centres = np.array([self._points[group].mean(axis=0) for group in self._groups])
         pairs = zip(self._groups, centres, strict=True)
-        return Tiles(
-            centres, np.array([np.linalg.norm(self._points[g] - c, axis=1).max() for g, c in pairs])
-        )
+        radii = [np.linalg.norm(self._points[g] - c, axis=1).max() for g, c in pairs]
+        return Tiles(centres, np.array(radii), np.array([len(group) for group in self._groups]))
 
     def tile(self, number: int) -> Array:
         return self._groups[number]

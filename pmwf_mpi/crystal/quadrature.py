@@ -39,10 +39,11 @@ class Quadrature(ABC):
 
 @dataclass
 class Tiles:
-    """Spheres around compact groups of points, which hold every point once."""
+    """Spheres around compact groups of `sizes` points, which hold every point once."""
 
     centres: Array
     radii: Array
+    sizes: Array
 
 
 class UniformGrid(Quadrature):
@@ -115,7 +116,8 @@ class UniformGrid(Quadrature):
         half = np.array([axis[0] for axis in middles])
         corners = half * np.array([[1, 1, 1], [1, 1, -1], [1, -1, 1], [-1, 1, 1]])
         radius = np.linalg.norm(corners @ self.steps, axis=1).max()
-        return Tiles(centres @ self.steps, np.full(len(centres), radius))
+        x, y, z = np.ix_(*([s.stop - s.start for s in axis] for axis in self._pieces))
+        return Tiles(centres @ self.steps, np.full(len(centres), radius), (x * y * z).ravel())
 
     def tile(self, number: int) -> Array:
         where = np.unravel_index(number, [len(axis) for axis in self._pieces])
