@@ -6,6 +6,7 @@ import numpy as np
 from ase.data import covalent_radii
 
 from .charges.build import first_width
+from .charges.clusters import cluster_count
 from .charges.samplers import BANDS_PER_PRODUCT, mixing_pays
 from .charges.slabs import slab_bytes
 from .charges.weights import typical_points
@@ -68,11 +69,13 @@ class _Sizes:
         self.position = 4 * len(orbitals.stencil.weights) * self.matrix * self.real
         self.boys = options.objective == "boys"
 
-    def optimizer(self) -> float:
+    def optimizer(self, rank: float) -> float:
         elements, ranks = len(self.orbitals.mesh) * self.n**2, self.shape[0] * self.shape[1]
         history = 2 * history_length(elements) * elements * self.real / ranks
         copies = self.matrix * self.double * (3.5 + 3 / self.shape[1])
-        return history + copies + self.position * self.boys
+        rows = rank * self.own_atoms / cluster_count(self.own_atoms, self.n)
+        amplitudes = 3.5 * self.own_k * self.n * rows * self.number
+        return history + copies + amplitudes + self.position * self.boys
 
     def basis(self, space: BasisSpace) -> tuple[float, float]:
         """The build and the analysis."""
@@ -135,7 +138,7 @@ def estimate(
             build, analyse = sizes.grid(space)
             build = max(build, phases) + sizes.sketch(budget)
             analyse += sizes.slab(space, budget - held)
-        return always + max(build, held + max(sizes.optimizer(), analyse))
+        return always + max(build, held + max(sizes.optimizer(rank), analyse))
 
     blocks = atoms * (rank * all_k * total * sizes.number + frame * sizes.shape[0] * len(sets))
     disk = blocks + all_k * total * n * sizes.double + 8 * 300 * total

@@ -13,6 +13,11 @@ from .block import Frame
 from .store import BlockStore
 
 
+def cluster_count(atoms: int, bands: int) -> int:
+    """Under screening, a cluster works on every orbital that any of its atoms sees."""
+    return max(1, round(atoms / (8 if bands < LARGE else 3 if bands < 1000 else 2)))
+
+
 @dataclass
 class Cluster:
     """Atoms whose factors are stacked along r. `factor` is None if they are streamed."""
@@ -43,8 +48,7 @@ class Clusters:
     ) -> None:
         self._store, self.bands, self.dtype = store, bands, dtype
         atoms = np.array(sorted(store.frames), int)
-        # Under screening, a cluster works on every orbital that any of its atoms sees.
-        count = max(1, round(len(atoms) / (8 if bands < LARGE else 3 if bands < 1000 else 2)))
+        count = cluster_count(len(atoms), bands)
         groups = compact_groups(positions[atoms], np.ones(len(atoms)), count)
         members = [atoms[group] for group in groups if len(group)]
         self.all = [Cluster(group, [store.frames[a] for a in group]) for group in members]
