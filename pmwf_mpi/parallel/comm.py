@@ -113,13 +113,8 @@ class Comm:
         if self.raw is None and np.array_equal(held, wanted):
             return rows
         picks = [np.flatnonzero(np.isin(held, ids)) for ids in self.collect(wanted)]
-        # The own rows are most, and are copied once; the others' places are filled afterwards.
-        source, own = np.zeros(len(wanted), int), picks[self.rank]
-        source[np.searchsorted(wanted, held[own])], picks[self.rank] = own, own[:0]
-        result = rows[source] if len(rows) else np.empty((len(source), *rows.shape[1:]), rows.dtype)
-        places = np.searchsorted(wanted, self.exchange([held[pick] for pick in picks]))
-        result[places] = self.exchange([rows[pick] for pick in picks])
-        return result
+        ids = self.exchange([held[pick] for pick in picks])
+        return self.exchange([rows[pick] for pick in picks])[np.argsort(ids)]
 
 
 def launcher_size() -> int:
