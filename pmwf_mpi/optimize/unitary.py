@@ -15,7 +15,7 @@ from ..arrays import Array, as_real, dagger, product, share, times_dagger
 from ..parallel.comm import Comm
 from ..parallel.grid import ProcessGrid
 
-# From this many rows on, sending a block of A A† is cheaper than computing it twice.
+# Below this many rows, A A† is too quick to be worth an exchange of its blocks.
 MIRRORED = 192
 
 
