@@ -1,13 +1,15 @@
 """What a localization gives. Lengths are in Å and energies in eV."""
 
 from collections import Counter
-from dataclasses import dataclass, field
+from copy import copy
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 from ase import Atoms
 
 from pmwf_mpi.common.arrays import Array
+from pmwf_mpi.common.deferred import OnFirstUse, Sliceable
 from pmwf_mpi.common.errors import InputError
 from pmwf_mpi.crystal.mesh import Mesh
 
@@ -28,7 +30,7 @@ def _empty() -> Any:
     return field(default_factory=lambda: np.zeros(0), repr=False)
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, repr=False)
 class Channel:
     """The localized orbitals of one spin.
 
@@ -49,7 +51,7 @@ class Channel:
     gradient: float = 0.0
     lowest_mode: float | None = None
     real: bool = True
-    W: Array = _empty()
+    W: OnFirstUse = OnFirstUse()
     eigenvalues: Array = _empty()
     centres: Array = _empty()
     spreads: Array = _empty()
@@ -69,6 +71,21 @@ class Channel:
     open_axes: Array = _empty()
     cuts: Array = _empty()
     berry_shift: Array = _empty()
+
+    def __repr__(self) -> str:
+        shown = (item.name for item in fields(self) if item.repr and item.name != "W")
+        return f"Channel({', '.join(f'{name}={getattr(self, name)!r}' for name in shown)})"
+
+    @property
+    def unloaded_W(self) -> Sliceable:
+        """W, which a large result leaves in its file until `W` is used."""
+        return vars(self)["W"]
+
+    def changed(self, **changes: Any) -> "Channel":
+        """Like `dataclasses.replace`, which would load W."""
+        channel = copy(self)
+        vars(channel).update(changes)
+        return channel
 
     @property
     def orbitals(self) -> int:

@@ -57,15 +57,16 @@ def analyse(
         gauge = gauge.selected(order).rephased(phase_n[None])
         main = main.selected(order).rephased(phase_n)
 
+    values = _atomic_values(outcome, gauge, amplitudes, integrals, options)
+    amplitudes.clusters.release()
     moments = integrals.moments(gauge)
-    values = _values(outcome, gauge, amplitudes, integrals, moments, options)
+    values.setdefault("boys", float((squared(moments.z_ng) @ orbitals.stencil.shares).sum()))
     centre_nv = moments.centres(convention.sites(orbitals, main)[:, 0])
     if earlier is not None:
         steps_nc = convention.shortening_steps(orbitals, centre_nv - earlier.channel.centres)
         centre_nv += steps_nc @ orbitals.cell
     main = convention.nearest_images(orbitals, main, centre_nv)
 
-    w_kbn = gauge.allgather()
     energy_n = gauge.means(energy_qb)
     f_kb = orbitals.occupations[bands.spin, :, bands.slice]
     occupation_n = gauge.means(f_kb[gauge.processes.own_kpoints])
@@ -85,13 +86,13 @@ def analyse(
         objective=options.objective,
         converged=outcome.converged,
         value=values[options.objective],
-        values=values,
+        values={name: values[name] for name in OBJECTIVES},
         iterations=outcome.iterations,
         resumed_from=outcome.first_iteration,
         gradient=outcome.gradient,
         lowest_mode=outcome.lowest_mode,
         real=gauge.real,
-        W=w_kbn,
+        W=gauge.matrix(),
         eigenvalues=eigenvalue_kb,
         centres=centre_nv,
         spreads=moments.spreads(),
@@ -120,6 +121,7 @@ def result_bytes(sizes: Sizes) -> float:
     return (orbitals.n_spins + 1) * len(orbitals.mesh) * sizes.n_bands**2 * sizes.double_bytes
 
 
+@collective
 def _arranged(
     gauge: Gauge, main: MainAtoms, energy_n: Array, region: Array | None
 ) -> tuple[Gauge, MainAtoms]:
@@ -132,17 +134,16 @@ def _arranged(
 
 
 @collective
-def _values(
+def _atomic_values(
     outcome: Outcome,
     gauge: Gauge,
     amplitudes: Amplitudes,
     integrals: Integrals,
-    moments: Moments,
     options: Options,
 ) -> dict[str, float]:
-    """Each objective's value for the orbitals of `gauge`."""
+    """The value of each sum over atoms for the orbitals of `gauge`, and the optimizer's."""
     orbitals = integrals.orbitals
-    values = {"boys": float((squared(moments.z_ng) @ orbitals.stencil.shares).sum())}
+    values = {}
     if integrals.ownership.region is None:
         values[options.objective] = outcome.value
         # The screen knows the orbitals in the optimizer's order.
@@ -152,7 +153,7 @@ def _values(
     for name, kind in ATOMIC.items():
         if name not in values:
             values[name] = kind(orbitals, amplitudes, options.exponent).value(gauge)
-    return {name: values[name] for name in OBJECTIVES}
+    return values
 
 
 def _warnings(outcome: Outcome, moments: Moments, f_kb: Array, spin: int) -> list[str]:

@@ -1,7 +1,5 @@
 """Telling unpaired electrons from lone pairs, by looking at the other spin."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from pmwf_mpi.charges.shapes import N_SHAPES
@@ -37,7 +35,7 @@ def mark_unpaired(
             labels = list(channel.labels)
             for n in np.flatnonzero(unpaired_n):
                 labels[n] = f"unpaired {symbol_a[channel.main_atoms[n, 0]]}"
-            channel = replace(channel, labels=labels)
+            channel = channel.changed(labels=labels)
         marked.append(channel)
     return marked
 

@@ -6,18 +6,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmwf_mpi.charges.clusters import STACKED_ROWS, Cluster, Clusters, count_clusters
+from pmwf_mpi.charges.waves import EVERY_ORBITAL, Listed, Wave, waves_for
 from pmwf_mpi.common.arrays import Array, ceil_div, product, squared, with_precision
 from pmwf_mpi.gauge.gauge import Gauge
 from pmwf_mpi.parallel.comm import collective
 from pmwf_mpi.problem.numerics import Numerics
 from pmwf_mpi.problem.sizes import Sizes
 
-EVERY_ORBITAL = slice(None)
 # With this many random rows, a charge at the threshold on a single atom is missed once in 20
 # times, and ten times that once in 10⁸.
 SKETCH_ROWS = 16
 # Smaller stacks than usual, because a sketch keeps every orbital that any of their atoms sees.
-SKETCHED_STACK_ROWS = 300
+SKETCHED_STACK_ROWS = 160
 # A confirming scan takes charges this many times above the threshold in double precision, and
 # leaves out those this many times below it.
 SAFETY = 10
@@ -34,7 +34,7 @@ class Patch:
 
     cluster: Cluster
     factor_qrb: Array
-    listed: Array | slice
+    listed: Listed
     own: Array
     y_Rnr: Array
     charge_Rna: Array
@@ -43,113 +43,124 @@ class Patch:
 class Amplitudes:
     """With a `threshold`, a cluster sees only the orbitals that had more charge on one atom.
 
-    Those lists are the screen. From `sketch_from` orbitals on, a sketch helps to renew it.
+    Those lists are the screen. From `sketch_from` orbitals on, a sketch helps to renew it; from
+    `sparse_from` on, an objective may offer a sparse model.
     """
 
     def __init__(
-        self, clusters: Clusters, threshold: float | None = None, sketch_from: float = np.inf
+        self,
+        clusters: Clusters,
+        threshold: float | None = None,
+        sketch_from: float = np.inf,
+        sparse_from: float = np.inf,
     ) -> None:
         self.clusters = clusters
         self.processes = clusters.processes
         self.threshold = threshold
         self._sketch_from = sketch_from
+        self.sparse_from = sparse_from
         self._seen: dict[int, Array] = {}  # for each atom, whether it sees each orbital
         self._listed: dict[int, Array] = {}  # for each cluster, by its first atom
 
     @collective
-    def patches(self, gauge: Gauge, refresh: bool = False) -> Iterator[Patch]:
-        """With `refresh`, look at every orbital, and renew the screen.
+    def patches(self, gauge: Gauge) -> Iterator[Patch]:
+        for _, patches in self.waves(gauge):
+            yield from patches
+
+    @collective
+    def waves(self, gauge: Gauge, refresh: bool = False) -> Iterator[tuple[Wave, Iterator[Patch]]]:
+        """All patches, by the rows of U that they need. `refresh` renews the screen.
 
         In double precision, the patches then leave out only charges so far below the threshold
         that their terms in the gradient are a few thousandths of the tolerance. Charges near
         the threshold keep the blocks' precision, and come as a patch of their own.
         """
         if refresh and self.threshold is not None:
-            yield from self._scan(gauge, self.threshold)
+            least = self.threshold
+            if not gauge.is_single:
+                least /= SAFETY
+            for wave, patches in self.scan(gauge, least):
+                yield wave, self._sifted(wave, patches, self.threshold, least)
             return
-        for cluster, factor_qrb in self.clusters:
-            listed = self._listed.get(cluster.atoms[0], EVERY_ORBITAL)
-            yield self._patch(gauge, cluster, factor_qrb, listed)
+        clusters = self.clusters.all
+        lists = [self._listed.get(cluster.atoms[0], EVERY_ORBITAL) for cluster in clusters]
+        for wave, numbers in waves_for(gauge, lists):
+            yield wave, self._screened(wave, [(clusters[x], lists[x]) for x in numbers])
 
     @collective
-    def _amplitudes(
-        self, gauge: Gauge, factor_qrb: Array, listed: Array | slice
-    ) -> tuple[Array, Array]:
-        """This k-group's share of the `listed` orbitals, and their y."""
-        y_Rnr = self.processes.to_cells(gauge.transform(factor_qrb, listed), axis=1)
-        orbitals = np.arange(gauge.n_orbitals)[listed]
-        return orbitals[self.processes.own_columns(len(orbitals))], y_Rnr
+    def _screened(self, wave: Wave, items: list[tuple[Cluster, Listed]]) -> Iterator[Patch]:
+        for cluster, listed in items:
+            yield _patch(wave, cluster, self.clusters.factor(cluster), listed)
 
     @collective
-    def _patch(
-        self, gauge: Gauge, cluster: Cluster, factor_qrb: Array, listed: Array | slice
-    ) -> Patch:
-        factor_qrb = with_precision(factor_qrb, gauge.dtype)
-        own, y_Rnr = self._amplitudes(gauge, factor_qrb, listed)
-        return Patch(cluster, factor_qrb, listed, own, y_Rnr, _charges(cluster, y_Rnr))
+    def scan(self, gauge: Gauge, least: float) -> Iterator[tuple[Wave, Iterator[Patch]]]:
+        """Patches in the blocks' precision, with all orbitals that have the `least` charge."""
+        stacks = self.clusters.stacks(STACKED_ROWS)
+        lists: list[Listed] = [EVERY_ORBITAL] * len(stacks)
+        if gauge.n_orbitals >= self._sketch_from:
+            stacks = self.clusters.stacks(SKETCHED_STACK_ROWS)
+            lists = self._candidates(gauge.with_precision(self.clusters.dtype), stacks, least)
+        for wave, numbers in waves_for(gauge, lists):
+            yield wave, self._scanned(wave, [(stacks[x], lists[x]) for x in numbers])
 
     @collective
-    def _scan(self, gauge: Gauge, threshold: float) -> Iterator[Patch]:
-        """Products in the blocks' precision, for several clusters at once.
-
-        Only a single-precision gauge, which confirms nothing, is narrowed down by a sketch first.
-        """
-        rounded = gauge.with_precision(self.clusters.dtype)
-        sketched = gauge.is_single and gauge.n_orbitals >= self._sketch_from
-        n_rows = STACKED_ROWS
-        if sketched:
-            n_rows = SKETCHED_STACK_ROWS
-        for stack in self.clusters.stacks(n_rows):
-            stacked_qrb = np.concatenate([factor_qrb for _, factor_qrb in stack], axis=1)
-            tried: Array | slice = EVERY_ORBITAL
-            if sketched:
-                first_cluster, _ = stack[0]
-                tried = self._candidates(gauge, stacked_qrb, threshold, first_cluster.atoms[0])
-            own, rest_Rnr = self._amplitudes(rounded, stacked_qrb, tried)
-            for cluster, factor_qrb in stack:
+    def _scanned(self, wave: Wave, items: list[tuple[list[Cluster], Listed]]) -> Iterator[Patch]:
+        """One product serves several clusters."""
+        for stack, tried in items:
+            rest_qrb = self.clusters.stacked_factor(stack)
+            own, rest_Rnr = wave.amplitudes(rest_qrb, tried)
+            for cluster in stack:
+                factor_qrb, rest_qrb = np.split(rest_qrb, [cluster.n_rows], axis=1)
                 y_Rnr, rest_Rnr = np.split(rest_Rnr, [cluster.n_rows], axis=2)
-                patch = Patch(cluster, factor_qrb, tried, own, y_Rnr, _charges(cluster, y_Rnr))
-                yield from self._sift(gauge, patch, threshold)
+                yield Patch(cluster, factor_qrb, tried, own, y_Rnr, _charges(cluster, y_Rnr))
 
     @collective
-    def _sift(self, gauge: Gauge, patch: Patch, threshold: float) -> Iterator[Patch]:
-        """Renew a cluster's screen from a scanned patch, and keep what counts of that patch."""
+    def _sifted(
+        self, wave: Wave, patches: Iterator[Patch], threshold: float, least: float
+    ) -> Iterator[Patch]:
+        """Renew the screen from scanned patches, and keep what counts of them."""
         along_k = self.processes.along_k
-        cluster = patch.cluster
-        # Transposed, because NumPy reduces short rows slowly.
-        peak_an = np.ascontiguousarray(patch.charge_Rna.max(axis=0).T)
-        seen_an = np.zeros((len(peak_an), gauge.n_orbitals), bool)
-        seen_an[:, patch.listed] = along_k.allgather(peak_an > threshold, axis=1)
-        self._see(cluster, seen_an)
+        for patch in patches:
+            cluster = patch.cluster
+            # Transposed, because NumPy reduces short rows slowly.
+            peak_an = np.ascontiguousarray(patch.charge_Rna.max(axis=0).T)
+            seen_an = np.zeros((len(peak_an), wave.n_orbitals), bool)
+            seen_an[:, patch.listed] = along_k.allgather(peak_an > threshold, axis=1)
+            self.see(cluster, seen_an)
 
-        peak_n = peak_an.max(axis=0)
-        kept_n = peak_n > threshold
-        if not gauge.is_single:
-            kept_n = peak_n > threshold / SAFETY
-        if gauge.dtype != patch.y_Rnr.dtype:
-            large_n = peak_n > SAFETY * threshold
-            large = along_k.allgather(patch.own[large_n])
-            yield self._patch(gauge, cluster, patch.factor_qrb, large)
-            kept_n &= ~large_n
-        own = patch.own[kept_n]
-        y_Rnr = patch.y_Rnr[:, kept_n]
-        charge_Rna = patch.charge_Rna[:, kept_n]
-        yield Patch(cluster, patch.factor_qrb, along_k.allgather(own), own, y_Rnr, charge_Rna)
+            peak_n = peak_an.max(axis=0)
+            kept_n = peak_n > least
+            if wave.u_qnb.dtype != patch.y_Rnr.dtype:
+                large_n = peak_n > SAFETY * threshold
+                yield _patch(wave, cluster, patch.factor_qrb, along_k.allgather(patch.own[large_n]))
+                kept_n &= ~large_n
+            own = patch.own[kept_n]
+            y_Rnr = patch.y_Rnr[:, kept_n]
+            charge_Rna = patch.charge_Rna[:, kept_n]
+            yield Patch(cluster, patch.factor_qrb, along_k.allgather(own), own, y_Rnr, charge_Rna)
 
     @collective
-    def _candidates(self, gauge: Gauge, factor_qrb: Array, threshold: float, seed: int) -> Array:
-        """The orbitals with |Ω y|² above half the threshold, for a random Ω with ⟨ΩᵀΩ⟩ = 1.
+    def _candidates(self, gauge: Gauge, stacks: list[list[Cluster]], least: float) -> list[Listed]:
+        """For each stack, the orbitals with |Ω y|² > least / 2, for a random Ω with ⟨ΩᵀΩ⟩ = 1.
 
-        That estimates the charge on all the atoms together.
+        That estimates the charge on all its atoms together.
         """
-        rng = np.random.default_rng(seed)
-        omega_wr = rng.standard_normal((SKETCH_ROWS, factor_qrb.shape[1]), np.float32)
-        mixed_qwb = product(omega_wr / SKETCH_ROWS ** (1 / 2), factor_qrb)
-        _, y_Rnw = self._amplitudes(gauge, mixed_qwb, EVERY_ORBITAL)
-        estimate_n = self.processes.along_k.allgather(squared(y_Rnw).sum(axis=2).max(axis=0))
-        return np.flatnonzero(estimate_n > threshold / 2)
+        processes = self.processes
+        n_kpoints, _, n_bands = gauge.u_qnb.shape
+        mixed_qxwb = np.empty((n_kpoints, len(stacks), SKETCH_ROWS, n_bands), gauge.dtype)
+        for x, stack in enumerate(stacks):
+            factor_qrb = self.clusters.stacked_factor(stack)
+            rng = np.random.default_rng(stack[0].atoms[0])
+            omega_wr = rng.standard_normal((SKETCH_ROWS, factor_qrb.shape[1]), np.float32)
+            mixed_qxwb[:, x] = product(omega_wr / SKETCH_ROWS ** (1 / 2), factor_qrb)
+        y_qwn = gauge.transform(mixed_qxwb.reshape(n_kpoints, len(stacks) * SKETCH_ROWS, n_bands))
+        y_Rwn = processes.to_cells(y_qwn, axis=2)
+        y_Rxwn = y_Rwn.reshape(len(y_Rwn), len(stacks), SKETCH_ROWS, y_Rwn.shape[2])
+        likely_xn = squared(y_Rxwn).sum(axis=2).max(axis=0) > least / 2
+        return [np.flatnonzero(row_n) for row_n in processes.along_k.allgather(likely_xn, axis=1)]
 
-    def _see(self, cluster: Cluster, seen_an: Array) -> None:
+    def see(self, cluster: Cluster, seen_an: Array) -> None:
+        """Set the screen of a cluster's atoms."""
         self._seen.update(zip(cluster.atoms, seen_an, strict=True))
         self._listed[cluster.atoms[0]] = np.flatnonzero(seen_an.any(axis=0))
 
@@ -168,14 +179,23 @@ class Amplitudes:
     def restore_screen(self, screen: Array, n_orbitals: int) -> None:
         for cluster in self.clusters.all:
             seen_an = np.unpackbits(screen[cluster.atoms], axis=1, count=n_orbitals)
-            self._see(cluster, seen_an.astype(bool))
+            self.see(cluster, seen_an.astype(bool))
 
 
 def screened_amplitudes(clusters: Clusters, numerics: Numerics) -> Amplitudes:
     """With a screen, if there are enough orbitals for it to pay."""
     if clusters.n_bands < numerics.screen_from:
         return Amplitudes(clusters)
-    return Amplitudes(clusters, numerics.screened_charge, numerics.sketch_screen_from)
+    return Amplitudes(
+        clusters, numerics.screened_charge, numerics.sketch_screen_from, numerics.sparse_from
+    )
+
+
+@collective
+def _patch(wave: Wave, cluster: Cluster, factor_qrb: Array, listed: Listed) -> Patch:
+    factor_qrb = with_precision(factor_qrb, wave.u_qnb.dtype)
+    own, y_Rnr = wave.amplitudes(factor_qrb, listed)
+    return Patch(cluster, factor_qrb, listed, own, y_Rnr, _charges(cluster, y_Rnr))
 
 
 def _charges(cluster: Cluster, y_Rnr: Array) -> Array:

@@ -155,12 +155,16 @@ def _reach(sizes: Sizes) -> float:
     return space.cutoff + (SPHERE * covered) ** (1 / 3)
 
 
-def table_bytes(sizes: Sizes) -> float:
-    """The coefficients of the functions near a rank's atoms, which are taken to fill a cube."""
+def functions_reached(sizes: Sizes, reach: float) -> float:
+    """How many basis functions are within `reach` of a rank's atoms, if those fill a cube."""
     orbitals = sizes.orbitals
-    space = cast(BasisSpace, orbitals.space)
     volume = abs(np.linalg.det(orbitals.cell))
     edge = (volume * sizes.n_own_atoms / len(orbitals.atoms)) ** (1 / 3)
-    part_reached = min(1, (edge + 2 * _reach(sizes)) ** 3 / volume)
-    n_rows = part_reached * space.starts[-1] + orbitals.projectors.starts[-1] / sizes.n_atom_groups
+    return min(1, (edge + 2 * reach) ** 3 / volume) * orbitals.space.size(0)
+
+
+def table_bytes(sizes: Sizes) -> float:
+    """The coefficients of the functions near a rank's atoms, and its projections."""
+    n_projections = sizes.orbitals.projectors.starts[-1] / sizes.n_atom_groups
+    n_rows = functions_reached(sizes, _reach(sizes)) + n_projections
     return n_rows * sizes.n_columns * sizes.number_bytes

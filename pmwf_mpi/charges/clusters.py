@@ -90,21 +90,28 @@ class Clusters:
             self._store.read(atom, factor_qrb[:, rows])
         return factor_qrb
 
-    def __iter__(self) -> Iterator[tuple[Cluster, Array]]:
-        """Each cluster with its B, as [q, r, b]."""
-        for cluster in self.all:
-            if cluster.factor_qrb is None:
-                yield cluster, self._read(cluster)
-            else:
-                yield cluster, cluster.factor_qrb
+    def factor(self, cluster: Cluster) -> Array:
+        """A cluster's B, as [q, r, b]."""
+        if cluster.factor_qrb is None:
+            return self._read(cluster)
+        return cluster.factor_qrb
 
-    def stacks(self, n_rows: int = STACKED_ROWS) -> Iterator[list[tuple[Cluster, Array]]]:
-        """The same, in lists that have about this many rows."""
-        stack: list[tuple[Cluster, Array]] = []
-        for item in self:
-            stack.append(item)
-            if sum(cluster.n_rows for cluster, _ in stack) >= n_rows:
-                yield stack
-                stack = []
-        if stack:
-            yield stack
+    def stacked_factor(self, stack: list[Cluster]) -> Array:
+        return np.concatenate([self.factor(cluster) for cluster in stack], axis=1)
+
+    def __iter__(self) -> Iterator[tuple[Cluster, Array]]:
+        return ((cluster, self.factor(cluster)) for cluster in self.all)
+
+    def stacks(self, n_rows: int = STACKED_ROWS) -> list[list[Cluster]]:
+        """The clusters, in lists that have about this many rows."""
+        stacks: list[list[Cluster]] = [[]]
+        for cluster in self.all:
+            if sum(member.n_rows for member in stacks[-1]) >= n_rows:
+                stacks.append([])
+            stacks[-1].append(cluster)
+        return [stack for stack in stacks if stack]
+
+    def release(self) -> None:
+        """Give back the factors' memory; any later use streams them."""
+        for cluster in self.all:
+            cluster.factor_qrb = None

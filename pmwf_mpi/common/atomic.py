@@ -122,6 +122,10 @@ class NewFile:
         dataset = h5py.h5d.create(self.root.id, name.encode(), hdf5_type, space)
         dataset.write(h5py.h5s.ALL, h5py.h5s.ALL, np.asarray(array, order="C"), hdf5_type)
 
+    @property
+    def has_failed(self) -> bool:
+        return self._sink.error is not None
+
     def check(self) -> None:
         """If a write has failed, discard the file and raise a StorageError."""
         if self._sink.error is not None:

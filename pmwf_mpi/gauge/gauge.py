@@ -5,51 +5,56 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import DTypeLike
 
-from pmwf_mpi.common.arrays import Array, dagger, product, squared, with_precision
-from pmwf_mpi.gauge.matrices import multiply, polar, polish
+from pmwf_mpi.common.arrays import Array, squared, with_precision
+from pmwf_mpi.common.deferred import Deferred, Sliceable, is_large
+from pmwf_mpi.gauge.matrices import polar, polish
 from pmwf_mpi.parallel.comm import collective
 from pmwf_mpi.parallel.grid import ProcessGrid
+from pmwf_mpi.parallel.products import multiply, multiply_transposed
+from pmwf_mpi.parallel.rows import RowExchange
 
 
 @dataclass(frozen=True, eq=False)
 class Gauge:
     """ψ_nk = Σ_b W^k_bn φ_bk, with orthonormal columns; there may be fewer orbitals than bands.
 
-    It is kept as U = Wᵀ, so that an orbital is a row. A rank holds all of U at its own k-points,
-    and the ranks of a k-group hold the same bits. `real` says that the orbitals are real.
-    A Gauge never changes.
+    It is kept as U = Wᵀ, so that an orbital is a row. A rank holds its `own` rows at its own
+    k-points, and no other rank has them. `real` says that the orbitals are real. A Gauge never
+    changes.
     """
 
     processes: ProcessGrid
     u_qnb: Array
+    n_orbitals: int
     real: bool
 
     @classmethod
-    def from_whole(cls, processes: ProcessGrid, w_kbn: Array, real: bool) -> "Gauge":
+    def from_whole(cls, processes: ProcessGrid, w_kbn: Sliceable, real: bool) -> "Gauge":
         """From W at all k-points, as a result holds it."""
-        u_qnb = np.ascontiguousarray(w_kbn[processes.own_kpoints].swapaxes(1, 2))
-        return cls(processes, u_qnb, real)
+        n_orbitals = w_kbn.shape[2]
+        w_qbn = w_kbn[processes.own_k_slice, :, processes.own_rows(n_orbitals)]
+        return cls(processes, np.ascontiguousarray(w_qbn.swapaxes(1, 2)), n_orbitals, real)
 
     @classmethod
     @collective
-    def nearest(cls, processes: ProcessGrid, trial_qnb: Array, real: bool) -> "Gauge":
-        """The orthonormal orbitals nearest to some trial orbitals.
-
-        Löwdin, J. Chem. Phys. 18, 365 (1950).
-        """
-        return cls(processes, polar(processes, trial_qnb), real)
-
-    @classmethod
     def joined(cls, parts: list["Gauge"]) -> "Gauge":
         """The orbitals of all these, which must be orthogonal to each other."""
         if len(parts) == 1:
             return parts[0]
-        u_qnb = np.concatenate([part.u_qnb for part in parts], axis=1)
-        return cls(parts[0].processes, u_qnb, all(part.real for part in parts))
+        processes = parts[0].processes
+        n_orbitals = sum(part.n_orbitals for part in parts)
+        u_qnb = None
+        first = 0
+        for part in parts:
+            exchange = RowExchange(processes.along_atoms, n_orbitals, first + np.r_[part.own])
+            u_qnb = exchange.summed(part.u_qnb, u_qnb)
+            first += part.n_orbitals
+        assert u_qnb is not None
+        return cls(processes, u_qnb, n_orbitals, all(part.real for part in parts))
 
     @property
-    def n_orbitals(self) -> int:
-        return self.u_qnb.shape[1]
+    def own(self) -> slice:
+        return self.processes.own_rows(self.n_orbitals)
 
     @property
     def dtype(self) -> np.dtype:
@@ -60,52 +65,87 @@ class Gauge:
         """Whether it is in single precision."""
         return np.finfo(self.dtype).bits == 32
 
-    @property
-    def own_rows_qnb(self) -> Array:
-        """The orbitals that this rank works on, when its k-group splits a product."""
-        return self.u_qnb[:, self.processes.own_rows(self.n_orbitals)]
-
     @collective
     def allgather(self) -> Array:
         """W at all k-points, as [k, b, n]."""
-        u_knb = self.processes.along_k.allgather(self.u_qnb)
-        return np.ascontiguousarray(u_knb.swapaxes(1, 2))
+        u_qnb = self.processes.along_atoms.allgather(self.u_qnb, axis=1)
+        return np.ascontiguousarray(self.processes.along_k.allgather(u_qnb).swapaxes(1, 2))
+
+    @collective
+    def matrix(self) -> "Array | SpreadMatrix":
+        """W for a result: whole if it is small."""
+        spread = SpreadMatrix(self)
+        if is_large(spread.shape, self.dtype):
+            return spread
+        return self.allgather()
 
     @collective
     def means(self, value_qb: Array) -> Array:
         """Each orbital's mean of something that the bands have, such as their energies."""
+        processes = self.processes
         own_mean_n = np.einsum("qnb,qb->n", squared(self.u_qnb), value_qb)
-        return self.processes.along_k.allreduce(own_mean_n) / len(self.processes.mesh)
+        own_mean_n = processes.along_k.allreduce(own_mean_n) / len(processes.mesh)
+        return processes.along_atoms.allgather(own_mean_n)
 
-    def transform(self, a_qxb: Array, orbitals: Array | slice = slice(None)) -> Array:
-        """Σ_b U_nb a_xb as [q, n, x]: from what the bands have to what some `orbitals` have."""
-        if isinstance(orbitals, slice):
-            rows_qnb = self.u_qnb[:, orbitals]
-        else:
-            rows_qnb = self.u_qnb.take(orbitals, axis=1)  # faster than indexing
-        return product(rows_qnb, a_qxb.swapaxes(1, 2))
+    @collective
+    def transform(self, a_qxb: Array) -> Array:
+        """Σ_b U_nb a_xb as [q, x, n]: from what the bands have to what all orbitals have."""
+        return multiply_transposed(self.processes, a_qxb, self.u_qnb, self.n_orbitals)
 
+    @collective
     def overlaps(self, a_qmb: Array) -> Array:
-        """A U† as [q, m, n]: the components of some rows along the orbitals."""
-        return product(a_qmb, dagger(self.u_qnb))
+        """A U† as [q, m, n]: the components of some rows along all orbitals."""
+        return multiply_transposed(self.processes, a_qmb, self.u_qnb.conj(), self.n_orbitals)
 
     @collective
     def rotated(self, turn_qmn: Array) -> "Gauge":
-        """The orbitals Σ_n T_mn ψ_n, for a T with orthonormal rows."""
+        """The orbitals Σ_n T_mn ψ_n, from this rank's rows of a unitary T."""
         return replace(self, u_qnb=multiply(self.processes, turn_qmn, self.u_qnb))
 
     def rephased(self, phase_qn: Array) -> "Gauge":
-        return replace(self, u_qnb=self.u_qnb * phase_qn[..., None].astype(self.dtype))
+        return replace(self, u_qnb=self.u_qnb * phase_qn[:, self.own, None].astype(self.dtype))
 
+    @collective
     def selected(self, orbitals: Array) -> "Gauge":
         """These orbitals, in this order."""
-        return replace(self, u_qnb=self.u_qnb[:, orbitals])
+        own = orbitals[self.processes.own_rows(len(orbitals))]
+        wanted, places = np.unique(own, return_inverse=True)
+        u_qnb = self.exchange(wanted).fetch(self.u_qnb).take(places, axis=1)
+        return replace(self, u_qnb=u_qnb, n_orbitals=len(orbitals))
+
+    @collective
+    def exchange(self, wanted: Array) -> RowExchange:
+        """For the rows of these orbitals, in U or in any matrix that is split like it."""
+        return RowExchange(self.processes.along_atoms, self.n_orbitals, wanted)
+
+    def at(self, q: int) -> "Gauge":
+        """At one of this rank's k-points, for products within its k-group."""
+        return replace(self, u_qnb=self.u_qnb[q : q + 1])
 
     def with_precision(self, precision: DTypeLike) -> "Gauge":
         return replace(self, u_qnb=with_precision(self.u_qnb, precision))
 
     @collective
+    def orthonormalized(self) -> "Gauge":
+        """The nearest orthonormal orbitals, if these are mere trial orbitals.
+
+        Löwdin, J. Chem. Phys. 18, 365 (1950).
+        """
+        return replace(self, u_qnb=polar(self.processes, self.u_qnb, self.n_orbitals))
+
+    @collective
     def polished(self) -> "Gauge":
-        """In double precision, and orthonormal to that precision."""
-        double_qnb = with_precision(self.u_qnb, float)
-        return replace(self, u_qnb=polish(self.processes, double_qnb))
+        """Orthonormal to its precision, if it nearly is."""
+        return replace(self, u_qnb=polish(self.processes, self.u_qnb, self.n_orbitals))
+
+
+class SpreadMatrix(Deferred):
+    """A W that is still spread over the ranks of the run that found it."""
+
+    def __init__(self, gauge: Gauge) -> None:
+        self.gauge = gauge
+        self.shape = (len(gauge.processes.mesh), gauge.u_qnb.shape[2], gauge.n_orbitals)
+        self.dtype = gauge.dtype
+
+    def __getitem__(self, index: tuple[slice, ...]) -> Array:
+        raise RuntimeError("W is spread over the ranks, and must be saved or gathered first.")

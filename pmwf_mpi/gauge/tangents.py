@@ -11,18 +11,12 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pmwf_mpi.common.arrays import Array, as_real, product
+from pmwf_mpi.common.arrays import Array, as_real
 from pmwf_mpi.gauge.gauge import Gauge
-from pmwf_mpi.gauge.matrices import (
-    defect_rows,
-    gram_rows,
-    newton_schulz,
-    rounding,
-    spectral_norm,
-    with_dagger,
-)
+from pmwf_mpi.gauge.matrices import defect, newton_schulz, rounding, spectral_norm
 from pmwf_mpi.parallel.comm import collective
 from pmwf_mpi.parallel.grid import ProcessGrid
+from pmwf_mpi.parallel.products import gram, multiply, with_dagger
 
 # A few steps of power iteration, times this margin, bound the largest angle of a generator.
 ANGLE_STEPS = 4
@@ -33,7 +27,7 @@ DEFECT_DECAY = 0.8
 
 @dataclass
 class Generator:
-    """X^k at this rank's k-points, and a bound on its largest angle."""
+    """This rank's rows of X^k at its k-points, and a bound on its largest angle."""
 
     x_qnm: Array
     angle: float
@@ -68,12 +62,6 @@ class Tangents:
         return len(self.processes.mesh) * self.n_orbitals**2
 
     @collective
-    def allgather(self, x_Rnm: Array) -> Array:
-        """A whole tangent vector."""
-        rows_Rnm = self.processes.along_k.allgather(x_Rnm, axis=2)
-        return self.processes.along_atoms.allgather(rows_Rnm, axis=1)
-
-    @collective
     def inner(self, a_Rnm: Array, b_Rnm: Array) -> float:
         """Σ Re(a* b) / 2, in which each pair of orbitals counts once."""
         own_part = np.vdot(as_real(a_Rnm), as_real(b_Rnm))
@@ -100,9 +88,8 @@ class Tangents:
     @collective
     def generator(self, x_Rnm: Array) -> Generator:
         comm = self.processes.along_atoms
-        rows_qnm = with_dagger(np.subtract, comm, self.processes.to_kpoints(x_Rnm, axis=2))
-        rows_qnm /= 2
-        x_qnm = comm.allgather(rows_qnm, axis=1)
+        x_qnm = with_dagger(np.subtract, comm, self.processes.to_kpoints(x_Rnm, axis=2))
+        x_qnm /= 2
         return Generator(x_qnm, ANGLE_MARGIN * spectral_norm(self.processes, x_qnm, ANGLE_STEPS))
 
     @collective
@@ -116,21 +103,23 @@ class Tangents:
         angle = abs(length) * generator.angle
         allowed = rounding(gauge.dtype)
 
-        series_qnm = x_qnm[:, processes.own_rows(self.n_orbitals)] * length
-        defect = angle**2
-        if defect > allowed:
-            square_qnm = gram_rows(processes, x_qnm)  # X² = -X X†
+        series_qnm = x_qnm * length
+        error = angle**2
+        if error > allowed:
+            square_qnm = gram(processes, x_qnm, self.n_orbitals)  # X² = -X X†
             square_qnm *= -(length**2) / 2
             series_qnm += square_qnm
-            defect = angle**4 / 4
-            if defect > allowed:
-                series_qnm += product(square_qnm, x_qnm) * (length / 4)
-                defect = angle**6 / 64
+            error = angle**4 / 4
+            if error > allowed:
+                square_qnm *= length / 4
+                series_qnm += multiply(processes, square_qnm, x_qnm)
+                error = angle**6 / 64
+            del square_qnm
 
-        rows_qnb = product(series_qnm.astype(gauge.dtype, copy=False), gauge.u_qnb)
-        rows_qnb += gauge.own_rows_qnb
-        u_qnb = processes.along_atoms.allgather(rows_qnb, axis=1)
-        while defect > allowed:
-            u_qnb = newton_schulz(processes, u_qnb, defect_rows(processes, u_qnb))
-            defect *= DEFECT_DECAY * defect
+        u_qnb = multiply(processes, series_qnm.astype(gauge.dtype, copy=False), gauge.u_qnb)
+        u_qnb += gauge.u_qnb
+        del series_qnm
+        while error > allowed:
+            u_qnb = newton_schulz(processes, u_qnb, defect(processes, u_qnb, self.n_orbitals))
+            error *= DEFECT_DECAY * error
         return replace(gauge, u_qnb=u_qnb)

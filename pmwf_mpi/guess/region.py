@@ -6,6 +6,7 @@ from scipy.linalg import eigh
 from pmwf_mpi.charges.clusters import Clusters
 from pmwf_mpi.common.arrays import Array, dagger, product, with_precision
 from pmwf_mpi.common.errors import InputError
+from pmwf_mpi.gauge.gauge import Gauge
 from pmwf_mpi.parallel.comm import collective
 
 # The least charge that a state of the subspace has on the region and its shell.
@@ -16,34 +17,53 @@ NO_ORBITAL = "the chosen bands have no orbital on these --atoms. Choose others."
 
 
 @collective
-def subspace(clusters: Clusters) -> Array:
-    """The well-occupied eigenvectors of Σ_A Q̃^{A,kk} = Σ_A B† C_0 B, as rows [q, n, b].
+def subspace(clusters: Clusters) -> Gauge:
+    """The well-occupied eigenvectors of Σ_A Q̃^{A,kk} = Σ_A B† C_0 B.
 
     Their number must be the same at every k, so it is that of the k-point which has the most.
     """
     processes = clusters.processes
-    n_bands = clusters.n_bands
-    charge_qbb = np.zeros((len(processes.own_kpoints), n_bands, n_bands), clusters.dtype)
-    for stack in clusters.stacks():
-        factor_qrb = np.concatenate([factor_qrb for _, factor_qrb in stack], axis=1)
-        metric_r = np.concatenate([cluster.metric_ra.sum(axis=1) for cluster, _ in stack])
-        metric_r1 = with_precision(metric_r, factor_qrb.dtype)[:, None]
-        charge_qbb += product(dagger(factor_qrb), metric_r1 * factor_qrb)
-    charge_qbb = processes.along_atoms.allreduce(charge_qbb)
-
+    charge_qxx, basis_qbx = _charge_matrix(clusters)
     found = []
     if processes.along_atoms.is_root:  # one rank, so that all get the same signs
-        found = [eigh(charge_bb, subset_by_value=(OCCUPIED, np.inf))[1] for charge_bb in charge_qbb]
-    own_most = max((vectors_bn.shape[1] for vectors_bn in found), default=0)
+        found = [eigh(charge_xx, subset_by_value=(OCCUPIED, np.inf))[1] for charge_xx in charge_qxx]
+    own_most = max((vectors_xn.shape[1] for vectors_xn in found), default=0)
     n_states = int(processes.world.allmax(own_most))
     if not n_states:
         raise InputError(NO_ORBITAL)
-    span_qnb = np.empty((len(charge_qbb), n_states, n_bands), charge_qbb.dtype)
-    for q, vectors_bn in enumerate(found):
-        if vectors_bn.shape[1] < n_states:
-            _, vectors_bn = eigh(charge_qbb[q], subset_by_index=(n_bands - n_states, n_bands - 1))
-        span_qnb[q] = vectors_bn.T
-    return processes.along_atoms.broadcast(span_qnb)
+
+    size = charge_qxx.shape[1]
+    span_qnb = np.empty((len(charge_qxx), n_states, clusters.n_bands), clusters.dtype)
+    for q, vectors_xn in enumerate(found):
+        if vectors_xn.shape[1] < n_states:
+            _, vectors_xn = eigh(charge_qxx[q], subset_by_index=(size - n_states, size - 1))
+        if basis_qbx is not None:
+            vectors_xn = basis_qbx[q] @ vectors_xn
+        span_qnb[q] = vectors_xn.T
+    span_qnb = processes.along_atoms.broadcast(span_qnb)
+    return Gauge(processes, span_qnb[:, processes.own_rows(n_states)], n_states, real=False)
+
+
+@collective
+def _charge_matrix(clusters: Clusters) -> tuple[Array, Array | None]:
+    """Σ_A B† C_0 B between the bands; or, if the factors have fewer rows, in a basis of theirs."""
+    comm = clusters.processes.along_atoms
+    shape = (len(clusters.processes.own_kpoints), 0, clusters.n_bands)
+    metrics = [cluster.metric_ra.sum(axis=1) for cluster in clusters.all]
+    metric_r = comm.allgather(np.concatenate([np.zeros(0), *metrics]))
+    if len(metric_r) < clusters.n_bands:
+        factors = [np.zeros(shape, clusters.dtype), *(factor_qrb for _, factor_qrb in clusters)]
+        factor_qrb = comm.allgather(np.concatenate(factors, axis=1), axis=1)
+        basis_qbx, upper_qxr = np.linalg.qr(dagger(factor_qrb))
+        return upper_qxr * metric_r @ dagger(upper_qxr), basis_qbx
+
+    charge_qbb = np.zeros((shape[0], clusters.n_bands, clusters.n_bands), clusters.dtype)
+    for stack in clusters.stacks():
+        factor_qrb = clusters.stacked_factor(stack)
+        metric_r = np.concatenate([cluster.metric_ra.sum(axis=1) for cluster in stack])
+        metric_r1 = with_precision(metric_r, factor_qrb.dtype)[:, None]
+        charge_qbb += product(dagger(factor_qrb), metric_r1 * factor_qrb)
+    return comm.reduce(charge_qbb, root=0), None
 
 
 def on_region(region: Array, atom_nj: Array, share_nj: Array) -> Array:

@@ -37,7 +37,7 @@ def randomized(gauge: Gauge, seed: int) -> Gauge:
     n_orbitals = gauge.n_orbitals
     own_kpoints = gauge.processes.own_kpoints
     partner_k = _partners(gauge)
-    turn_qmn = np.empty((len(own_kpoints), n_orbitals, n_orbitals), gauge.dtype)
+    turn_qmn = np.empty((*gauge.u_qnb.shape[:2], n_orbitals), gauge.dtype)
     for q, k in enumerate(own_kpoints):
         rng = np.random.default_rng([seed, min(k, partner_k[k])])
         noise_mx = rng.standard_normal((n_orbitals, 2 * n_orbitals))
@@ -46,7 +46,7 @@ def randomized(gauge: Gauge, seed: int) -> Gauge:
             noise_mn = noise_mx[:, :n_orbitals]
         turn_mn, upper_nn = np.linalg.qr(noise_mn)
         turn_mn *= np.sign(upper_nn.diagonal())
-        turn_qmn[q] = _mirrored(turn_mn, k, partner_k[k])
+        turn_qmn[q] = _mirrored(turn_mn, k, partner_k[k])[gauge.own]
     return gauge.rotated(turn_qmn)
 
 
@@ -56,7 +56,7 @@ def canonical(gauge: Gauge, energy_qb: Array) -> Gauge:
     processes = gauge.processes
     partner_k = _partners(gauge)
     tilted_qb = energy_qb + TILT * np.arange(energy_qb.shape[1])
-    h_qnn = gauge.overlaps(gauge.u_qnb * tilted_qb[:, None])
+    h_qnn = processes.along_atoms.allgather(gauge.overlaps(gauge.u_qnb * tilted_qb[:, None]), 1)
     earlier_k = np.minimum(partner_k, np.arange(len(partner_k)))
     neighbours = Neighbours(processes, earlier_k[None])
     h_qnn = neighbours.alltoall(h_qnn)[neighbours.place_gq[0]]
@@ -67,4 +67,4 @@ def canonical(gauge: Gauge, energy_qb: Array) -> Gauge:
         if partner_k[k] == k:
             h_nn = h_nn.real
         turn_qmn[q] = _mirrored(dagger(np.linalg.eigh(h_nn).eigenvectors), k, partner_k[k])
-    return gauge.rotated(processes.along_atoms.broadcast(turn_qmn))
+    return gauge.rotated(processes.along_atoms.broadcast(turn_qmn)[:, gauge.own])

@@ -8,7 +8,9 @@ from scipy.linalg import get_lapack_funcs, solve_triangular
 
 from pmwf_mpi.charges.clusters import Clusters
 from pmwf_mpi.common.arrays import Array, dagger, product, squared, with_precision
+from pmwf_mpi.gauge.gauge import Gauge
 from pmwf_mpi.parallel.comm import Comm, collective
+from pmwf_mpi.parallel.rows import RowExchange
 
 # A point's label is its atom times this, plus its number on the atom.
 LABELS_PER_ATOM = 2**20
@@ -26,16 +28,16 @@ TIE_DECIMALS = 9
 
 
 @collective
-def selected_columns(clusters: Clusters, cell: Array, span_qnb: Array | None, seed: int) -> Array:
-    """A^k_nb = φ_bk(r_n)*, at the points r_n that are most independent near Γ.
+def selected_columns(clusters: Clusters, cell: Array, span: Gauge | None, seed: int) -> Array:
+    """This rank's rows of A^k_nb = φ_bk(r_n)*, at the points that are most independent near Γ.
 
-    With `span_qnb`, b counts its rows instead of the bands.
+    With a `span`, b counts its orbitals instead of the bands.
     """
     processes = clusters.processes
     along_atoms = processes.along_atoms
     values_qpb, label_p = _candidates(clusters, seed)
-    if span_qnb is not None:
-        values_qpb = product(values_qpb, span_qnb.swapaxes(1, 2))
+    if span is not None:
+        values_qpb = span.transform(values_qpb)
     n_orbitals = values_qpb.shape[2]
 
     distance_k = np.linalg.norm(processes.mesh.kpoints @ np.linalg.inv(cell).T, axis=1)
@@ -46,14 +48,16 @@ def selected_columns(clusters: Clusters, cell: Array, span_qnb: Array | None, se
         chosen = select_rows(along_atoms, values_pb, label_p, n_orbitals)
     chosen = processes.along_k.allgather(chosen)
 
-    mine_p = np.isin(label_p, chosen)
-    order = np.argsort(along_atoms.allgather(label_p[mine_p]))
-    trial_qnb = along_atoms.allgather(values_qpb[:, mine_p], axis=1)[:, order].conj()
-    if len(chosen) < n_orbitals:  # e.g. empty bands that live in the vacuum
-        rng = np.random.default_rng(seed)
-        noise_nb = rng.standard_normal((n_orbitals - len(chosen), n_orbitals))
-        noise_qnb = np.broadcast_to(noise_nb, (len(trial_qnb), *noise_nb.shape))
-        trial_qnb = np.hstack([trial_qnb, noise_qnb.astype(trial_qnb.dtype)])
+    mine = np.flatnonzero(np.isin(label_p, chosen))
+    mine = mine[np.argsort(label_p[mine])]
+    exchange = RowExchange(along_atoms, n_orbitals, np.searchsorted(chosen, label_p[mine]))
+    trial_qnb = exchange.summed(values_qpb[:, mine].conj())
+
+    # Points can run out, as with empty bands that live in the vacuum.
+    rows = processes.own_rows(n_orbitals)
+    for n in range(max(len(chosen), rows.start), rows.stop):
+        trial_qnb[:, n - rows.start] = np.random.default_rng([seed, n]).standard_normal(n_orbitals)
+
     square_n = np.einsum("qnb,qnb->n", trial_qnb.conj(), trial_qnb).real.astype(float)
     norm_n = np.sqrt(processes.along_k.allreduce(square_n) / len(processes.mesh))
     return trial_qnb / with_precision(norm_n, trial_qnb.dtype)[:, None]

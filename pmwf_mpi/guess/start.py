@@ -1,9 +1,11 @@
 """The optimizer's first state, from the blocks."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from pmwf_mpi.charges.clusters import Clusters
-from pmwf_mpi.common.arrays import Array, dagger, product, squared
+from pmwf_mpi.common.arrays import Array
 from pmwf_mpi.gauge.gauge import Gauge
 from pmwf_mpi.guess.earlier import Earlier, trial_orbitals
 from pmwf_mpi.guess.region import subspace
@@ -37,13 +39,13 @@ def first_guess(
     if earlier is not None:
         return State(from_earlier(clusters, earlier, core_qb))
 
-    spans: list[Array | None] = [None]
+    spans: list[Gauge | None] = [None]
     if options.atoms is not None:
         spans = [subspace(clusters)]
     if core_qb is not None:
         spans = [*_groups_of_bands(clusters, core_qb)]
     energy_qb = orbitals.eigenvalues[bands.spin, processes.own_kpoints, bands.slice]
-    parts = [_localized(clusters, orbitals.cell, span_qnb, options.seed) for span_qnb in spans]
+    parts = [_localized(clusters, orbitals.cell, span, options.seed) for span in spans]
 
     def random(number: int) -> State:
         turned = [randomized(part, options.seed + number) for part in parts]
@@ -60,61 +62,66 @@ def first_guess(
 
 
 @collective
-def _localized(clusters: Clusters, cell: Array, span_qnb: Array | None, seed: int) -> Gauge:
-    """The SCDM orbitals of all bands, or of the span of some rows."""
-    gauge = _orthonormal(clusters.processes, selected_columns(clusters, cell, span_qnb, seed))
-    if span_qnb is None:
+def _localized(clusters: Clusters, cell: Array, span: Gauge | None, seed: int) -> Gauge:
+    """The SCDM orbitals of all bands, or of the span of some orbitals."""
+    gauge = _orthonormal(clusters.processes, selected_columns(clusters, cell, span, seed))
+    if span is None:
         return gauge
-    return Gauge(clusters.processes, span_qnb, gauge.real).rotated(gauge.u_qnb)
+    return replace(span, real=gauge.real).rotated(gauge.u_qnb)
 
 
 @collective
-def _groups_of_bands(clusters: Clusters, core_qb: Array) -> list[Array]:
+def _groups_of_bands(clusters: Clusters, core_qb: Array) -> list[Gauge]:
     """The core bands and the others, as rows of the unit matrix."""
-    n_core = int(clusters.processes.world.allmax(core_qb.sum(axis=1).max(initial=0)))
+    processes = clusters.processes
+    n_core = int(processes.world.allmax(core_qb.sum(axis=1).max(initial=0)))
     core_first_qb = np.argsort(~core_qb, axis=1, kind="stable")
-    rows_qnb = np.eye(clusters.n_bands, dtype=clusters.dtype)[core_first_qb]
-    return [span_qnb for span_qnb in np.split(rows_qnb, [n_core], axis=1) if span_qnb.shape[1]]
+    groups = []
+    for band_qn in np.split(core_first_qb, [n_core], axis=1):
+        n_orbitals = band_qn.shape[1]
+        unit_qnb = band_qn[:, processes.own_rows(n_orbitals), None] == np.arange(clusters.n_bands)
+        groups.append(Gauge(processes, unit_qnb.astype(clusters.dtype), n_orbitals, real=False))
+    return [group for group in groups if group.n_orbitals]
 
 
 @collective
 def from_earlier(clusters: Clusters, earlier: Earlier, core_qb: Array | None) -> Gauge:
     """The orthonormal orbitals that are most like the earlier ones."""
     processes = clusters.processes
-    trial_qnb = trial_orbitals(clusters, earlier)
+    trial = trial_orbitals(clusters, earlier)
     if core_qb is not None:
-        return _orthonormal(processes, _unmixed(processes, trial_qnb, core_qb))
+        return _orthonormal(processes, _unmixed(trial, core_qb))
     if earlier.same_bands:
-        return Gauge(processes, trial_qnb, earlier.channel.real)
-    return _orthonormal(processes, trial_qnb)
+        return trial
+    return _orthonormal(processes, trial.u_qnb)
 
 
 @collective
-def _unmixed(processes: ProcessGrid, trial_qnb: Array, core_qb: Array) -> Array:
+def _unmixed(trial: Gauge, core_qb: Array) -> Array:
     """The trial orbitals that are most like core keep only those bands; the rest lose them."""
-    n_core = int(processes.world.allmax(core_qb.sum(axis=1).max(initial=0)))
-    weight_qnb = squared(trial_qnb).astype(float)
-    on_core_n = processes.along_k.allreduce(np.einsum("qnb,qb->n", weight_qnb, core_qb))
-    whole_n = processes.along_k.allreduce(weight_qnb.sum(axis=(0, 2)))
-    core_n = np.zeros(len(whole_n), bool)
-    core_n[np.argsort(-on_core_n / whole_n)[:n_core]] = True
-    return trial_qnb * (core_n[:, None] == core_qb[:, None])
+    n_core = int(trial.processes.world.allmax(core_qb.sum(axis=1).max(initial=0)))
+    on_core_n = trial.means(core_qb.astype(float)) / trial.means(np.ones(core_qb.shape))
+    core_n = np.zeros(trial.n_orbitals, bool)
+    core_n[np.argsort(-on_core_n)[:n_core]] = True
+    return trial.u_qnb * (core_n[trial.own, None] == core_qb[:, None])
 
 
 @collective
 def _orthonormal(processes: ProcessGrid, trial_qnb: Array) -> Gauge:
-    return Gauge.nearest(processes, trial_qnb, _gives_real_orbitals(processes, trial_qnb))
+    """From this rank's rows of a square matrix."""
+    trial = Gauge(processes, trial_qnb, trial_qnb.shape[2], real=False)
+    return replace(trial, real=gives_real_orbitals(trial)).orthonormalized()
 
 
 @collective
-def _gives_real_orbitals(processes: ProcessGrid, a_qnb: Array) -> bool:
+def gives_real_orbitals(trial: Gauge) -> bool:
     """Whether projections A^k of real functions obey time reversal: A A† is then real in R."""
-    if a_qnb.dtype.kind != "c":
+    processes = trial.processes
+    if trial.dtype.kind != "c":
         return True
     if not processes.mesh.time_reversal:
         return False
-    rows_qnb = a_qnb[:, processes.own_rows(a_qnb.shape[1])]
-    overlap_Rnm = processes.to_cells(product(rows_qnb, dagger(a_qnb)), axis=2)
+    overlap_Rnm = processes.to_cells(trial.overlaps(trial.u_qnb), axis=2)
     imaginary = processes.world.allmax(abs(overlap_Rnm.imag).max(initial=0))
     whole = processes.world.allmax(abs(overlap_Rnm).max(initial=0))
     return imaginary < NEARLY_REAL * whole

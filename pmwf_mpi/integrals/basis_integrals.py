@@ -5,21 +5,22 @@ from typing import NamedTuple, cast
 
 import numpy as np
 
-from pmwf_mpi.charges.basis_sampler import table_bytes
-from pmwf_mpi.common.arrays import Array, batches, bloch_phase, product, ranges, squared
+from pmwf_mpi.charges.basis_sampler import functions_reached
+from pmwf_mpi.common.arrays import Array, batches, bloch_phase, ceil_div, product, ranges, squared
 from pmwf_mpi.crystal.mesh import Mesh
 from pmwf_mpi.crystal.quadrature import THINNING, Quadrature
 from pmwf_mpi.crystal.vacuum import Vacuum
 from pmwf_mpi.gauge.gauge import Gauge
-from pmwf_mpi.integrals.basis_position import position_terms
+from pmwf_mpi.integrals.basis_position import position_rows
 from pmwf_mpi.integrals.density import Density
 from pmwf_mpi.integrals.integrals import Integrals
 from pmwf_mpi.integrals.moments import Moments
-from pmwf_mpi.integrals.probes import Probes, on_site_terms
+from pmwf_mpi.integrals.probes import OnSite, Probes, on_site_terms
 from pmwf_mpi.integrals.tiles import OwnTiles, Tile
 from pmwf_mpi.orbitals.audit import bad_norm
 from pmwf_mpi.orbitals.bands import EXACT_OCCUPATION
 from pmwf_mpi.orbitals.basis import BasisSpace
+from pmwf_mpi.orbitals.bloch import BlochOrbitals
 from pmwf_mpi.orbitals.stream import gather_rows
 from pmwf_mpi.parallel.comm import collective
 from pmwf_mpi.problem.sizes import Sizes
@@ -32,6 +33,9 @@ FAR = 2e-6
 # A coarse grid misses less of a norm than this; more shows that the basis is not the file's.
 NORM_TOLERANCE = 0.05
 ROWS_PER_PRODUCT = 2048
+# A larger table of coefficients and projections is read in rounds, up to this many.
+ROUND_BYTES = 2**27 + 2**24
+MOST_ROUNDS = 4
 EVERY = slice(None)
 
 
@@ -49,19 +53,18 @@ class BasisIntegrals(Integrals):
         return OwnTiles(space, self.processes.along_atoms, self.numerics.precision, around, cutoff)
 
     @collective
-    def _own_position_terms(self) -> Array:
+    def _position_rows(self) -> Array:
         atoms = self.ownership.own_atoms
-        return position_terms(self.orbitals, self.bands, self.processes, self._tiles(), atoms)
+        return position_rows(self.orbitals, self.bands, self.processes, self._tiles(), atoms)
 
     @collective
     def _moments(self, gauge: Gauge, probes: Probes, density: Density | None) -> Moments:
-        u_qbn = gauge.u_qnb.swapaxes(1, 2)
-
         def localized(c_qxb: Array) -> Array:
             """In place, since a second table would set the run's peak memory."""
             c_qxn = c_qxb[:, :, : gauge.n_orbitals]
-            for rows in batches(0, c_qxb.shape[1], ROWS_PER_PRODUCT):
-                np.copyto(c_qxn[:, rows], product(c_qxb[:, rows], u_qbn))
+            n_rows = int(self.processes.along_atoms.allmax(c_qxb.shape[1]))
+            for rows in batches(0, n_rows, ROWS_PER_PRODUCT):
+                np.copyto(c_qxn[:, rows], gauge.transform(c_qxb[:, rows]))
             return c_qxn
 
         uniform = self.orbitals.space.quadrature.uniform
@@ -111,20 +114,12 @@ class BasisIntegrals(Integrals):
         Returns the sums of the probes with the PAW terms at the nuclei, as [z, R, own n]; what
         the true on-site terms add to those; and the density.
         """
-        orbitals = self.orbitals
         processes = self.processes
-        atoms = self.ownership.own_atoms
-        starts = orbitals.projectors.starts
-        functions = tiles.space.functions_of(atoms)
-        wanted = np.r_[functions, tiles.space.starts[-1] + ranges(starts[atoms], starts[atoms + 1])]
-        table = gather_rows(orbitals, self.bands, processes, wanted, tiles.precision)
-        table = processes.to_cells(combine(table.swapaxes(0, 1)), axis=2)  # as [R, x, n]
-
-        on_site = on_site_terms(orbitals, probes, atoms, table[:, len(functions) :])
+        table, on_site = self._own_table(tiles, probes, combine)
         sums_zx = on_site.nucleus_zRn.reshape(len(probes), -1)
         density = Density(np.zeros(tiles.space.quadrature.size), on_site.charge_a)
 
-        table = np.ascontiguousarray(table[:, : len(functions)].swapaxes(0, 1))
+        functions = tiles.space.functions_of(self.ownership.own_atoms)
         table = processes.along_atoms.alltoall_rows(functions, table, tiles.functions)
         for tile in tiles.each():
             rows = np.searchsorted(tiles.functions, tile.basis.index)
@@ -138,10 +133,51 @@ class BasisIntegrals(Integrals):
         shape_zRn = processes.along_atoms.allreduce(on_site.shape_zRn)
         return sums_zRn, shape_zRn, density.allreduce(processes.world)
 
+    @collective
+    def _own_table(
+        self, tiles: OwnTiles, probes: Probes, combine: Callable[[Array], Array]
+    ) -> tuple[Array, OnSite]:
+        """The coefficients of this rank's atoms as [M, R, own n], and their on-site terms."""
+        orbitals = self.orbitals
+        processes = self.processes
+        space = tiles.space
+        starts = orbitals.projectors.starts
+        n_rounds = _count_rounds(orbitals, len(self.bands), processes.shape, tiles.precision)
+        tables = []
+        terms = []
+        for atoms in np.array_split(self.ownership.own_atoms, n_rounds):
+            functions = space.functions_of(atoms)
+            wanted = np.r_[functions, space.starts[-1] + ranges(starts[atoms], starts[atoms + 1])]
+            table = gather_rows(orbitals, self.bands, processes, wanted, tiles.precision)
+            table = processes.to_cells(combine(table.swapaxes(0, 1)), axis=2)  # as [R, x, n]
+            terms.append(on_site_terms(orbitals, probes, atoms, table[:, len(functions) :]))
+            tables.append(table[:, : len(functions)].swapaxes(0, 1).copy())
+            del table
+        return np.concatenate(tables), sum(terms[1:], terms[0])
+
     @classmethod
     def peak_bytes(cls, sizes: Sizes, spare_bytes: float, has_operator: bool) -> float:
-        """The table before and after its exchange, and three copies of U."""
-        return 2 * table_bytes(sizes) + 3 * sizes.gauge_bytes
+        """The own coefficients; and a round's table, or the coefficients on the rank's tiles."""
+        orbitals = sizes.orbitals
+        shape = (sizes.n_k_groups, sizes.n_atom_groups)
+        n_rounds = _count_rounds(orbitals, sizes.n_bands, shape, sizes.numerics.precision)
+        row_bytes = sizes.n_columns * sizes.number_bytes
+        own = orbitals.space.size(0) * row_bytes / sizes.n_atom_groups
+        whole = own + orbitals.projectors.starts[-1] * row_bytes / sizes.n_atom_groups
+        transit = 2 * min(ROWS_PER_PRODUCT * row_bytes, whole)
+        if len(orbitals.mesh) > 1:
+            transit = 2 * whole / n_rounds
+        on_tiles = functions_reached(sizes, cast(BasisSpace, orbitals.space).cutoff) * row_bytes
+        return own + max(whole / n_rounds + transit, on_tiles)
+
+
+def _count_rounds(
+    orbitals: BlochOrbitals, n_bands: int, shape: tuple[int, int], precision: np.dtype
+) -> int:
+    n_rows = orbitals.space.size(0) + int(orbitals.projectors.starts[-1])
+    n_numbers = n_rows * n_bands * ceil_div(len(orbitals.mesh), shape[0]) // shape[1]
+    n_rounds = ceil_div(n_numbers * orbitals.dtype(precision).itemsize, ROUND_BYTES)
+    return int(np.clip(n_rounds, 1, MOST_ROUNDS))
 
 
 def _row_sums(a_px: Array) -> Array:

@@ -9,7 +9,6 @@ from pmwf_mpi.common.arrays import (
     Array,
     bloch_phase,
     ceil_div,
-    dagger,
     number_type,
     product,
     ranges,
@@ -22,6 +21,7 @@ from pmwf_mpi.orbitals.stream import gather_rows
 from pmwf_mpi.parallel.comm import collective
 from pmwf_mpi.parallel.grid import ProcessGrid
 from pmwf_mpi.parallel.neighbours import Neighbours
+from pmwf_mpi.parallel.products import summed_overlaps
 
 # Neighbouring tiles share most functions, so their matrices are added before they are applied.
 TILES_PER_BRICK = 16
@@ -36,10 +36,10 @@ class _Brick(NamedTuple):
 
 
 @collective
-def position_terms(
+def position_rows(
     orbitals: BlochOrbitals, bands: BandSet, processes: ProcessGrid, tiles: OwnTiles, atoms: Array
 ) -> Array:
-    """The part of Z, as [q, g, b, b], from this rank's `tiles` and from its `atoms`' PAW terms."""
+    """This rank's rows of Z, as [q, g, b, b], from each rank's `tiles` and `atoms`' PAW terms."""
     projectors = orbitals.projectors
     dtype = number_type(tiles.precision, real=False)
     paw = ranges(projectors.starts[atoms], projectors.starts[atoms + 1])
@@ -75,11 +75,12 @@ def position_terms(
     paw_rows = slice(len(tiles.functions), None)
     sites_iv = orbitals.atoms.positions[projectors.owners[paw]]
     phase_ig = orbitals.stencil.phases(sites_iv).astype(dtype)
-    z_qgbb = np.empty((len(own_qc), len(applied_gqxb), len(bands), len(bands)), dtype)
+    n_own_bands = len(range(len(bands))[processes.own_rows(len(bands))])
+    z_qgbb = np.empty((len(own_qc), len(applied_gqxb), n_own_bands, len(bands)), dtype)
     for g, ahead_q in enumerate(neighbours.place_gq):
         weighted_qbi = projectors.weighted(nearby_kxb[ahead_q, paw_rows].swapaxes(1, 2), atoms)
         applied_gqxb[g, :, paw_rows] = (weighted_qbi * phase_ig[:, g]).swapaxes(1, 2)
-        z_qgbb[:, g] = product(dagger(c_qxb), applied_gqxb[g])
+        z_qgbb[:, g] = summed_overlaps(processes.along_atoms, c_qxb, applied_gqxb[g])
     return z_qgbb
 
 

@@ -26,6 +26,7 @@ from pmwf_mpi.integrals.slabs import Pair, Slabs, slab_bytes
 from pmwf_mpi.orbitals.grids import GridSpace
 from pmwf_mpi.orbitals.stream import BandScatter, own_batches
 from pmwf_mpi.parallel.comm import collective
+from pmwf_mpi.parallel.rows import RowExchange
 from pmwf_mpi.problem.sizes import Sizes
 
 # Points with less than this part of the largest density add nothing to a moment.
@@ -37,22 +38,29 @@ class GridIntegrals(Integrals):
     """Sums over the coefficients, which are exact. The norms were checked on reading."""
 
     @collective
-    def _pairs(self, k: int, u_nb: Array | None = None) -> Iterator[Pair]:
+    def _pairs(self, k: int, gauge: Gauge | None = None) -> Iterator[Pair]:
         comm = self.processes.along_atoms
-        slabs = Slabs(self.orbitals, self.bands, comm, k, self.numerics.precision, u_nb)
+        slabs = Slabs(self.orbitals, self.bands, comm, k, self.numerics.precision, gauge)
         return slabs.pairs(self.ownership.own_atoms, self.spare_bytes)
 
     @collective
-    def _own_position_terms(self) -> Array:
+    def _position_rows(self) -> Array:
+        """Each rank sums a whole Z over its slabs, one k-point at a time."""
+        comm = self.processes.along_atoms
         own_kpoints = self.processes.own_kpoints
         n_bands = len(self.bands)
-        shape = (len(own_kpoints), len(self.orbitals.stencil.weights), n_bands, n_bands)
-        z_qgbb = np.zeros(shape, number_type(self.numerics.precision, real=False))
+        n_steps = len(self.orbitals.stencil.weights)
+        rows = self.processes.own_rows(n_bands)
+        dtype = number_type(self.numerics.precision, real=False)
+        exchange = RowExchange(comm, n_bands, np.arange(n_bands))
+        z_qgbb = np.empty((len(own_kpoints), n_steps, rows.stop - rows.start, n_bands), dtype)
         for q, k in enumerate(own_kpoints):
+            z_gbb = np.zeros((n_steps, n_bands, n_bands), dtype)
             for g, bra_bx, ket_bx in self._pairs(k):
-                z_qgbb[q, g] += product(bra_bx.conj(), ket_bx.T)
-        if self.orbitals.real:
-            z_qgbb = (z_qgbb + z_qgbb.swapaxes(2, 3)) / 2
+                z_gbb[g] += product(bra_bx.conj(), ket_bx.T)
+            if self.orbitals.real:
+                z_gbb = (z_gbb + z_gbb.swapaxes(1, 2)) / 2
+            z_qgbb[q] = exchange.summed(z_gbb)
         return z_qgbb
 
     @collective
@@ -91,8 +99,8 @@ class GridIntegrals(Integrals):
             wanted = cast(GridSpace, self.orbitals.space).size(k) + own
             scatter = BandScatter(self.orbitals, self.bands, comm, wanted, gauge.dtype, False)
             scatter.scatter_columns(k, slice(0, len(self.bands)), p_qib[q])
-        p_Rni = self.processes.to_cells(gauge.transform(p_qib), axis=1)
-        return on_site_terms(self.orbitals, probes, atoms, p_Rni.swapaxes(1, 2))
+        p_Rin = self.processes.to_cells(gauge.transform(p_qib), axis=2)
+        return on_site_terms(self.orbitals, probes, atoms, p_Rin)
 
     @collective
     def _sums_over_points(self, gauge: Gauge, probes: Probes, density: Density | None) -> Array:
@@ -111,10 +119,11 @@ class GridIntegrals(Integrals):
         for slab in np.array_split(points[share(len(points), comm.size, comm.rank)], n_rounds):
             scatter = BandScatter(self.orbitals, self.bands, comm, slab, gauge.dtype, True)
             values_pb = np.empty((len(slab), len(self.bands)), gauge.dtype)
-            for u_nb, k in zip(gauge.u_qnb, self.processes.own_kpoints, strict=True):
+            n_points = int(comm.allmax(len(slab)))
+            for q, k in enumerate(self.processes.own_kpoints):
                 scatter.scatter_columns(k, slice(0, len(self.bands)), values_pb)
-                for piece in batches(0, len(slab), POINTS_PER_PRODUCT):
-                    charge_np = squared(product(u_nb, values_pb[piece].T))
+                for piece in batches(0, n_points, POINTS_PER_PRODUCT):
+                    charge_np = squared(gauge.at(q).transform(values_pb[None, piece])[0].T)
                     sums_nz += product(charge_np, probes.at(grid.positions(slab[piece])))
         return self.processes.world.allreduce(sums_nz) / len(self.orbitals.mesh)
 
@@ -123,7 +132,7 @@ class GridIntegrals(Integrals):
         """At one k-point, this is a sixth or less of the work of all Z."""
         z_gn = np.zeros((len(self.orbitals.stencil.weights), gauge.n_orbitals), complex)
         for k in self.processes.own_kpoints:
-            for g, bra_nx, ket_nx in self._pairs(k, gauge.u_qnb[0]):
+            for g, bra_nx, ket_nx in self._pairs(k, gauge):
                 z_gn[g] += np.einsum("nx,nx->n", bra_nx.conj(), ket_nx)
                 work.flops += 8 * ket_nx.size
         return self.processes.world.allreduce(z_gn).T

@@ -48,7 +48,7 @@ class Integrals(ABC):
     def position_operator(self) -> PositionOperator:
         """Built once, and kept until `close`."""
         if self._operator is None:
-            z_qgbb = self.processes.along_atoms.allreduce(self._own_position_terms())
+            z_qgbb = self._position_rows()
             self._operator = PositionOperator(self.orbitals, self.processes, z_qgbb)
         return self._operator
 
@@ -59,8 +59,8 @@ class Integrals(ABC):
 
     @collective
     @abstractmethod
-    def _own_position_terms(self) -> Array:
-        """This rank's part of the sum that is Z, as [q, g, b, b]."""
+    def _position_rows(self) -> Array:
+        """This rank's rows of Z, as [q, g, own b, b]."""
 
     @collective
     def moments(self, gauge: Gauge) -> Moments:

@@ -7,12 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pmwf_mpi.common.arrays import Array, product, with_precision
+from pmwf_mpi.common.arrays import Array, with_precision
 from pmwf_mpi.gauge.gauge import Gauge
 from pmwf_mpi.orbitals.bloch import BlochOrbitals
 from pmwf_mpi.parallel.comm import collective
 from pmwf_mpi.parallel.grid import ProcessGrid
 from pmwf_mpi.parallel.neighbours import Neighbours
+from pmwf_mpi.parallel.products import multiply, multiply_transposed
 from pmwf_mpi.problem.sizes import Sizes
 
 
@@ -27,20 +28,24 @@ class Applied(NamedTuple):
 class PositionOperator:
     """Z^k_g = ⟨φ_k| exp(-iG_g·r) |φ_{k+G_g}⟩, with the PAW term Σ_a exp(-iG_g·R_a) P^a† ΔS^a P^a.
 
-    U at k ± G_g comes from the neighbouring k-groups at each use, and Z at k - G_g once.
+    A rank holds its rows of Z. U at k ± G_g comes from the neighbouring k-groups at each use, and
+    Z at k - G_g once.
     """
 
     @collective
     def __init__(self, orbitals: BlochOrbitals, processes: ProcessGrid, z_qgbb: Array) -> None:
         self.processes = processes
+        self._real = orbitals.real
         both_ways_gk = np.vstack([orbitals.neighbours(1), orbitals.neighbours(-1)])
         self._neighbours = Neighbours(processes, both_ways_gk)
         self._ahead_gq, self._behind_gq = np.split(self._neighbours.place_gq, 2)
         self._z_qgbb = z_qgbb
-        nearby_xgbb = self._neighbours.alltoall(z_qgbb)
-        self._z_behind_gqbb = [
-            nearby_xgbb[behind_q, g].conj() for g, behind_q in enumerate(self._behind_gq)
-        ]
+        self._z_behind_gqbb = []
+        if not self._real:
+            nearby_xgbb = self._neighbours.alltoall(z_qgbb)
+            self._z_behind_gqbb = [
+                nearby_xgbb[behind_q, g].conj() for g, behind_q in enumerate(self._behind_gq)
+            ]
 
     def free(self) -> None:
         self._neighbours.free()
@@ -48,16 +53,22 @@ class PositionOperator:
     @collective
     def apply(self, gauge: Gauge) -> Applied:
         """Z^g_nn = (1/N_k) Σ_k (U^k* Z^k_g U^{k+G_g}ᵀ)_nn, and the products on the way to it."""
-        rows_qnb = gauge.own_rows_qnb
+        rows_qnb = gauge.u_qnb
         nearby_xnb = self._neighbours.alltoall(rows_qnb)
         shape = (len(self._ahead_gq), *rows_qnb.shape)
         forward_gqnb = np.empty(shape, np.result_type(gauge.dtype, np.complex64))
         backward_gqnb = np.empty_like(forward_gqnb)
         for g, ahead_q in enumerate(self._ahead_gq):
             z_qbb = with_precision(self._z_qgbb[:, g], gauge.dtype)
-            forward_gqnb[g] = product(nearby_xnb[ahead_q], z_qbb.swapaxes(1, 2))
+            if self._real:  # Z is symmetric, and U real
+                forward_gqnb[g] = multiply(self.processes, rows_qnb, z_qbb)
+                np.conjugate(forward_gqnb[g], out=backward_gqnb[g])
+                continue
+            ahead_qnb = nearby_xnb[ahead_q]
+            forward_gqnb[g] = multiply_transposed(self.processes, ahead_qnb, z_qbb, shape[3])
             z_qbb = with_precision(self._z_behind_gqbb[g], gauge.dtype)
-            backward_gqnb[g] = product(nearby_xnb[self._behind_gq[g]], z_qbb)
+            backward_gqnb[g] = multiply(self.processes, nearby_xnb[self._behind_gq[g]], z_qbb)
+
         z_ng = np.einsum("qnb,gqnb->ng", rows_qnb.conj(), forward_gqnb).astype(complex)
         z_ng = self.processes.along_k.allreduce(z_ng) / len(self.processes.mesh)
         return Applied(forward_gqnb, backward_gqnb, z_ng)
@@ -87,4 +98,4 @@ class PositionOperator:
 def position_bytes(sizes: Sizes) -> float:
     """Complex Z at k and at k - G."""
     n_elements = len(sizes.orbitals.stencil.weights) * sizes.n_columns * sizes.n_bands
-    return 2 * n_elements * 2 * sizes.real_bytes
+    return 2 * n_elements * 2 * sizes.real_bytes / sizes.n_atom_groups

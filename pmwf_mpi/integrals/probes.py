@@ -87,6 +87,10 @@ class OnSite:
     shape_zRn: Array
     charge_a: Array
 
+    def __add__(self, other: "OnSite") -> "OnSite":
+        nucleus_zRn = self.nucleus_zRn + other.nucleus_zRn
+        return OnSite(nucleus_zRn, self.shape_zRn + other.shape_zRn, self.charge_a + other.charge_a)
+
 
 def on_site_terms(orbitals: BlochOrbitals, probes: Probes, atoms: Array, p_Rin: Array) -> OnSite:
     """From the projections of these `atoms`, one after another."""

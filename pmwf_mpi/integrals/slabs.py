@@ -11,13 +11,14 @@ import numpy as np
 
 from pmwf_mpi.common.arrays import (
     Array,
+    as_real,
     batches,
     number_type,
-    product,
     ranges,
     share,
     with_precision,
 )
+from pmwf_mpi.gauge.gauge import Gauge
 from pmwf_mpi.orbitals.bands import BandSet
 from pmwf_mpi.orbitals.bloch import BlochOrbitals
 from pmwf_mpi.orbitals.grids import GridSpace, Terms
@@ -29,6 +30,8 @@ LEAST_BYTES = 2**25
 # However much memory is spare, a rank holds no more than this part of its coefficients.
 LARGEST_PART = 1 / 3
 COEFFICIENTS_PER_PRODUCT = 1024
+# Each transform sends all of U past every rank, so it takes many columns.
+COLUMNS_PER_TRANSFORM = 4096
 
 
 def slab_bytes(whole_bytes: float, spare_bytes: float) -> float:
@@ -57,7 +60,7 @@ class _Slab(NamedTuple):
 class Slabs:
     """The terms at one k-point. For real orbitals, Z is the symmetric part of their sum.
 
-    On a mesh of one k-point, `u_nb` turns the bands into the localized orbitals first.
+    On a mesh of one k-point, a `gauge` turns the bands into the localized orbitals first.
     """
 
     def __init__(
@@ -67,13 +70,13 @@ class Slabs:
         comm: Comm,
         k: int,
         precision: np.dtype,
-        u_nb: Array | None = None,
+        gauge: Gauge | None = None,
     ) -> None:
         self.orbitals = orbitals
         self.bands = bands
         self.comm = comm
         self.k = k
-        self.u_nb = u_nb
+        self.gauge = gauge
         self.space = cast(GridSpace, orbitals.space)
         self.dtype = number_type(precision, orbitals.real and self.space.keeps_real)
 
@@ -136,9 +139,18 @@ class Slabs:
         table_bx = np.empty((len(self.bands), len(wanted)), self.dtype)
         for batch in scatter.rounds:
             table_bx[batch] = scatter.scatter(k, batch)
-        if self.u_nb is not None:
-            n_orbitals = len(self.u_nb)
-            for piece in batches(0, len(wanted), COEFFICIENTS_PER_PRODUCT):
-                table_bx[:n_orbitals, piece] = product(self.u_nb, table_bx[:, piece])
-            table_bx = table_bx[:n_orbitals]
+        if self.gauge is not None:
+            table_bx = self._localized(self.gauge, table_bx)
         return _Slab(np.cumsum(used_G) - 1, table_bx, table_bx[:, len(coefficients) :])
+
+    @collective
+    def _localized(self, gauge: Gauge, table_bx: Array) -> Array:
+        """In place. A real gauge takes the real and imaginary parts as columns of their own."""
+        flat_bx = table_bx
+        if gauge.dtype.kind != "c":
+            flat_bx = as_real(table_bx)
+        for piece in batches(0, int(self.comm.allmax(flat_bx.shape[1])), COLUMNS_PER_TRANSFORM):
+            flat_bx[: gauge.n_orbitals, piece] = gauge.transform(
+                flat_bx[None, :, piece].swapaxes(1, 2)
+            )[0].T
+        return table_bx[: gauge.n_orbitals]

@@ -7,12 +7,12 @@ import numpy as np
 from pmwf_mpi.charges.amplitudes import Amplitudes, Patch
 from pmwf_mpi.common.arrays import Array, product
 from pmwf_mpi.gauge.gauge import Gauge
-from pmwf_mpi.objectives.pairs import FINE, ROUGH, PairLimits
+from pmwf_mpi.objectives.pairs import FINE, ROUGH, PairSums
+from pmwf_mpi.objectives.powers import typical_curvature
 from pmwf_mpi.optimize.objective import Curvature, Evaluation, Objective
 from pmwf_mpi.orbitals.bloch import BlochOrbitals
 from pmwf_mpi.parallel.comm import collective
 
-LEAST_SCALE = 1e-30
 # A flat pair has less than this part of the curvature of two orbitals that are far apart. Ten
 # times as much would cost MgO 8e-4 of its value.
 FLAT = 1e-3
@@ -34,7 +34,7 @@ class AtomicObjective(Objective):
 
     @collective
     @abstractmethod
-    def add_curvature(self, patch: Patch, limits: PairLimits, h_Rnm: Array, value_n: Array) -> None:
+    def add_curvature(self, patch: Patch, sums: PairSums) -> None:
         """Add the patch's part of each orbital's value, and of h for pairs that share an atom."""
 
     @collective
@@ -47,15 +47,20 @@ class AtomicObjective(Objective):
         """Γ^k = Σ_A D_A^k B_A^k*, with D^k = Σ_R exp(-ik·R) D(R)."""
         processes = self.processes
         own_value = 0.0
-        derivative_qnb = np.zeros_like(gauge.u_qnb)
-        for patch in self.amplitudes.patches(gauge, refresh):
-            part, d_Rnr = self.terms(patch)
-            own_value += part
-            d_qnr = processes.to_kpoints(d_Rnr, axis=1)
-            derivative_qnb[:, patch.listed] += product(d_qnr, patch.factor_qrb.conj())
+        derivative_qnb = None
+        for wave, patches in self.amplitudes.waves(gauge, refresh):
+            part_qnb = np.zeros(wave.u_qnb.shape, gauge.dtype)
+            for patch in patches:
+                part, d_Rnr = self.terms(patch)
+                own_value += part
+                d_qnr = processes.to_kpoints(d_Rnr, axis=1)
+                part_qnb[:, wave.places(patch.listed)] += product(d_qnr, patch.factor_qrb.conj())
+            derivative_qnb = wave.exchange.summed(part_qnb, derivative_qnb)
+        assert derivative_qnb is not None
         value = float(processes.world.allsum(own_value))
-        scale = max(self.exponent * value / gauge.n_orbitals, LEAST_SCALE)
-        return Evaluation(value, processes.sum_own_rows(derivative_qnb), scale)
+        return Evaluation(
+            value, derivative_qnb, typical_curvature(value, gauge.n_orbitals, self.exponent)
+        )
 
     @collective
     def curvature(self, gauge: Gauge, rough: bool) -> Curvature:
@@ -64,15 +69,21 @@ class AtomicObjective(Objective):
         limits = FINE
         if rough:
             limits = ROUGH
-        rows = processes.own_rows(gauge.n_orbitals)
         columns = processes.own_columns(gauge.n_orbitals)
-        shape = (len(processes.mesh), gauge.n_orbitals, columns.stop - columns.start)
-        h_Rnm = np.zeros(shape, np.finfo(gauge.dtype).dtype)
+        dtype = np.finfo(gauge.dtype).dtype
         value_n = np.zeros(gauge.n_orbitals)
-        for patch in self.amplitudes.patches(gauge):
-            self.add_curvature(patch, limits, h_Rnm, value_n)
-        apart_n = (2 * self.exponent * processes.world.allreduce(value_n)).astype(h_Rnm.dtype)
-        h_Rnm = processes.sum_own_rows(h_Rnm) + (apart_n[rows, None] + apart_n[columns])
+        h_Rnm = None
+        for wave, patches in self.amplitudes.waves(gauge):
+            shape = (len(processes.mesh), len(wave.orbitals), columns.stop - columns.start)
+            sums = PairSums(wave, limits, np.zeros(shape, dtype), value_n)
+            for patch in patches:
+                self.add_curvature(patch, sums)
+            h_Rnm = wave.exchange.summed(sums.h_Rnm, h_Rnm)
+        assert h_Rnm is not None
+
+        apart_n = (2 * self.exponent * processes.world.allreduce(value_n)).astype(dtype)
+        h_Rnm += apart_n[gauge.own, None]
+        h_Rnm += apart_n[columns]
         return Curvature(h_Rnm, FLAT * (self.exponent - 1) * apart_n)
 
     @collective

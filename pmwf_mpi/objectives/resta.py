@@ -8,7 +8,7 @@ import numpy as np
 from pmwf_mpi.charges.amplitudes import Patch
 from pmwf_mpi.common.arrays import Array, product
 from pmwf_mpi.objectives.atomic import AtomicObjective
-from pmwf_mpi.objectives.pairs import OrbitalsOnAtom, PairLimits, orbitals_on_atoms
+from pmwf_mpi.objectives.pairs import OrbitalsOnAtom, PairSums, orbitals_on_atoms
 from pmwf_mpi.parallel.comm import collective
 
 # Keeps negative powers of vanishing charges finite.
@@ -59,28 +59,29 @@ class PipekMezeyResta(AtomicObjective):
         return value, d_Rnr
 
     @collective
-    def add_curvature(self, patch: Patch, limits: PairLimits, h_Rnm: Array, value_n: Array) -> None:
+    def add_curvature(self, patch: Patch, sums: PairSums) -> None:
         """h = Σ 2 Re (f'_n - f'_m)*(M_n - M_m) less the mixing; f' = s M; M_m has exp(-iG·R)."""
         processes = self.processes
-        n_orbitals = len(value_n)
+        n_orbitals = len(sums.value_n)
         columns = processes.own_columns(n_orbitals)
         listed = np.arange(n_orbitals)[patch.listed]
         own_nag = np.stack([m_ng for m_ng, _ in self._moments(patch)], axis=1)
         m_nag = processes.along_k.allgather(own_nag)
         if processes.along_k.is_root:
-            value_n[listed] += (abs(m_nag) ** self.exponent @ self._share_g).sum(axis=1)
+            sums.value_n[listed] += (abs(m_nag) ** self.exponent @ self._share_g).sum(axis=1)
 
         own_n = (listed >= columns.start) & (listed < columns.stop)
         derivative_nag = self._slopes(m_nag) * m_nag
         left_gnx = np.hstack([derivative_nag, m_nag]).conj().transpose(2, 0, 1)
         right_gxm = np.hstack([m_nag, derivative_nag])[own_n].transpose(2, 1, 0)
         cross_Rnm = np.tensordot(self._phase_Rg, product(left_gnx, right_gxm), axes=1).real
-        h_Rnm[:, listed[:, None], listed[own_n] - columns.start] -= 2 * cross_Rnm
-        for place, here in enumerate(orbitals_on_atoms(processes, patch, n_orbitals, limits)):
-            self._subtract_mixing(h_Rnm, here, listed, m_nag[:, place])
+        rows = np.asarray(sums.wave.places(listed))
+        sums.h_Rnm[:, rows[:, None], listed[own_n] - columns.start] -= 2 * cross_Rnm
+        for place, here in enumerate(orbitals_on_atoms(patch, sums)):
+            self._subtract_mixing(sums, here, listed, m_nag[:, place])
 
     def _subtract_mixing(
-        self, h_Rnm: Array, here: OrbitalsOnAtom, listed: Array, m_ng: Array
+        self, sums: PairSums, here: OrbitalsOnAtom, listed: Array, m_ng: Array
     ) -> None:
         """s (|o|² + (p - 2) Re(M* o)² / |M|²) for both orbitals, with o = M_nm + M_mn."""
         if not here.place_xy.size:
@@ -94,11 +95,12 @@ class PipekMezeyResta(AtomicObjective):
         o_xg = np.zeros((len(pairs), len(o_gxy)), complex)
         np.add.at(o_xg, place.ravel(), o_gxy.reshape(len(o_gxy), -1).T)
 
-        cell_x, n_x, column_x = np.unravel_index(pairs, h_Rnm.shape)
-        m_x = column_x + self.processes.own_columns(h_Rnm.shape[1]).start
+        cell_x, row_x, column_x = np.unravel_index(pairs, sums.h_Rnm.shape)
+        n_x = sums.wave.orbitals[row_x]
+        m_x = column_x + self.processes.own_columns(len(sums.value_n)).start
         first_xg = m_ng[np.searchsorted(listed, n_x)]
         second_xg = m_ng[np.searchsorted(listed, m_x)] * self._phase_Rg[cell_x]
         for m_xg in (first_xg, second_xg):
             along_xg = (m_xg.conj() * o_xg).real / np.maximum(abs(m_xg), TINY)
             terms_xg = self._slopes(m_xg) * (abs(o_xg) ** 2 + (self.exponent - 2) * along_xg**2)
-            h_Rnm[cell_x, n_x, column_x] -= terms_xg.sum(axis=1)
+            sums.h_Rnm[cell_x, row_x, column_x] -= terms_xg.sum(axis=1)

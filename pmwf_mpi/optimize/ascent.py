@@ -8,6 +8,7 @@ from pmwf_mpi.optimize.iterate import Iterate, Point
 from pmwf_mpi.optimize.lbfgs import history_length
 from pmwf_mpi.optimize.objective import Curvature, Objective
 from pmwf_mpi.optimize.saddles import escape_by_mode, escape_by_pairs
+from pmwf_mpi.optimize.sparse import climb_sparsely
 from pmwf_mpi.optimize.state import State
 from pmwf_mpi.optimize.steps import polar_step, quasi_newton_step
 from pmwf_mpi.parallel.comm import collective
@@ -59,6 +60,8 @@ def maximize(
 ) -> Outcome:
     """Climb from `state`, which is kept up to date, and can be saved whenever `poll` is called."""
     first_iteration = state.iteration
+    if not (state.trace or state.delocalized):
+        _begin_sparsely(objective, state, stopping, log)
     iterate = Iterate(objective, state)
     tests = _SaddleTests(iterate, stopping.stability, log)
     reason = _climb(iterate, tests, stopping, log, poll)
@@ -73,6 +76,18 @@ def maximize(
         lowest_mode=tests.lowest_mode,
         curvature=tests.curvature,
     )
+
+
+@collective
+def _begin_sparsely(objective: Objective, state: State, stopping: Stopping, log: Print) -> None:
+    model = objective.sparse_model(state.gauge)
+    if model is None:
+        return
+
+    def report(iteration: int, value: float, norm: float) -> None:
+        log(f"{_line(iteration, value, norm)}  sparse")
+
+    climb_sparsely(model, state, stopping.tolerance, stopping.max_iterations, report)
 
 
 @collective
@@ -134,7 +149,11 @@ def _confirm(iterate: Iterate, log: Print) -> None:
 
 
 def _log_point(log: Print, label: int | str, point: Point) -> None:
-    log(f"{label:>9}  {point.value:18.10f}  {point.norm:9.2e}")
+    log(_line(label, point.value, point.norm))
+
+
+def _line(label: int | str, value: float, norm: float) -> str:
+    return f"{label:>9}  {value:18.10f}  {norm:9.2e}"
 
 
 class _SaddleTests:

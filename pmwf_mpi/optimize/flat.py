@@ -105,27 +105,39 @@ def _decoupled(gauge: Gauge, pairs: Edges, levels: Levels) -> tuple[Gauge, float
     phase_qn = np.ones((1, gauge.n_orbitals))
     if len(mesh) > 1:
         phase_qn = bloch_phase(-mesh.kpoints[processes.own_kpoints] @ cell_nc.T)
-    u_qnb = gauge.rephased(phase_qn).u_qnb
+    moved = gauge.rephased(phase_qn)
+    if levels.earlier is not None:
+        levels = replace(levels, earlier=levels.earlier.rephased(phase_qn))
     joined_x = mesh.find_cell(pairs.mismatch(cell_nc)) == 0
     keys = (pairs.start_x * gauge.n_orbitals + pairs.end_x)[joined_x]
 
+    u_qnb = moved.u_qnb
     largest_turn = 0.0
     for members_xn in _groups_by_size(group_n):
-        u_qxnb = u_qnb[:, members_xn]
+        members_xn = members_xn[processes.own_rows(len(members_xn))]
+        wanted = np.sort(members_xn, axis=None)
+        place_xn = np.searchsorted(wanted, members_xn)
+        exchange = gauge.exchange(wanted)
+        u_qxnb = exchange.fetch(u_qnb)[:, place_xn]
         h_xnn = _mean_overlaps(gauge, u_qxnb * levels.energy_qb[:, None, None], u_qxnb)
         if levels.earlier is not None:
-            earlier_qxnb = levels.earlier.u_qnb[:, members_xn] * phase_qn[:, members_xn, None]
+            earlier_qxnb = exchange.fetch(levels.earlier.u_qnb)[:, place_xn]
             overlap_xnm = _mean_overlaps(gauge, u_qxnb, earlier_qxnb)
             tilt_m = TILT * np.arange(members_xn.shape[1])
             h_xnn = h_xnn + overlap_xnm * tilt_m @ dagger(overlap_xnm)
         if gauge.real:
             h_xnn = h_xnn.real
+
         allowed_xnn = np.isin(members_xn[:, :, None] * gauge.n_orbitals + members_xn[:, None], keys)
-        turn_xnn = processes.world.broadcast(diagonalize(h_xnn, allowed_xnn, NEGLIGIBLE_COUPLING))
-        u_qnb[:, members_xn] = turn_xnn @ u_qxnb
-        largest_turn = max(largest_turn, abs(turn_xnn - np.eye(members_xn.shape[1])).max())
-    u_qnb = processes.along_atoms.broadcast(u_qnb)
-    return replace(gauge, u_qnb=u_qnb).rephased(phase_qn.conj()), largest_turn
+        turn_xnn = processes.along_k.broadcast(diagonalize(h_xnn, allowed_xnn, NEGLIGIBLE_COUPLING))
+        change_xnn = turn_xnn - np.eye(members_xn.shape[1])
+        change_qnb = np.empty((len(u_qnb), len(wanted), u_qnb.shape[2]), u_qnb.dtype)
+        change_qnb[:, place_xn] = change_xnn @ u_qxnb
+        u_qnb = exchange.summed(change_qnb, u_qnb)
+        largest_turn = max(largest_turn, abs(change_xnn).max(initial=0))
+
+    turned = replace(gauge, u_qnb=u_qnb).rephased(phase_qn.conj())
+    return turned, processes.world.allmax(largest_turn)
 
 
 @collective

@@ -69,12 +69,15 @@ def lowest_mode(
 
 def _noise(tangents: Tangents) -> Array:
     """This rank's part of a random array that is the same on any process grid."""
-    n_orbitals = tangents.n_orbitals
-    shape = (len(tangents.processes.mesh), n_orbitals, 2 * n_orbitals)
-    noise = np.random.default_rng(0).standard_normal(shape)
+    _, rows, columns = tangents.own
+    n_cells = len(tangents.processes.mesh)
+    noise_Rnm = np.empty((n_cells, rows.stop - rows.start, columns.stop - columns.start), complex)
+    for place, n in enumerate(range(rows.start, rows.stop)):
+        row_Rx = np.random.default_rng(n).standard_normal((n_cells, 2 * tangents.n_orbitals))
+        noise_Rnm[:, place] = row_Rx.view(complex)[:, columns]
     if tangents.real:
-        return noise[:, :, ::2][tangents.own]
-    return noise.view(complex)[tangents.own]
+        return noise_Rnm.real
+    return noise_Rnm
 
 
 @collective

@@ -93,7 +93,7 @@ class Iterate:
     def confirm(self) -> None:
         """Go on in double precision, and with a new screen."""
         if self.state.gauge.is_single:
-            self.state.gauge = self.state.gauge.polished()
+            self.state.gauge = self.state.gauge.with_precision(float).polished()
         self.refresh()
 
     def _move_to(self, point: Point) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 from scipy.linalg.blas import get_blas_funcs
 
 from pmwf_mpi.common.arrays import Array, as_real
+from pmwf_mpi.gauge.sparse import SparseTangents
 from pmwf_mpi.gauge.tangents import Tangents
 from pmwf_mpi.parallel.comm import collective
 
@@ -40,7 +41,10 @@ def preconditioner(curvature_Rnm: Array, scale: float) -> Array:
 
 @collective
 def ascent_direction(
-    tangents: Tangents, gradient_Rnm: Array, history: list[Secant], preconditioner_Rnm: Array
+    tangents: Tangents | SparseTangents,
+    gradient_Rnm: Array,
+    history: list[Secant],
+    preconditioner_Rnm: Array,
 ) -> Array:
     """The two-loop recursion, around the preconditioner."""
     dtype = gradient_Rnm.dtype

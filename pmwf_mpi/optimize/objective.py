@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from pmwf_mpi.common.arrays import Array
 from pmwf_mpi.gauge.gauge import Gauge
+from pmwf_mpi.gauge.sparse import SparseTangents
 from pmwf_mpi.parallel.comm import collective
 
 
@@ -31,6 +32,41 @@ class Curvature:
     flat_n: Array
 
 
+@dataclass
+class SparsePoint:
+    """Turned orbitals, as a SparseModel has `seen` them. `scale` is that of an Evaluation."""
+
+    value: float
+    gradient_nj: Array
+    scale: float
+    seen: list[Array]
+
+
+class SparseModel(ABC):
+    """An objective as far as near orbitals determine it, at a cost in proportion to their number.
+
+    Its `start` is the gauge that it was made from.
+    """
+
+    tangents: SparseTangents
+    start: SparsePoint
+
+    @collective
+    @abstractmethod
+    def turned(self, point: SparsePoint, x_nj: Array) -> SparsePoint:
+        """The point after a step exp(X)."""
+
+    @collective
+    @abstractmethod
+    def curvature(self, point: SparsePoint) -> Array:
+        """That of each pair's rotation, as [n, j]."""
+
+    @collective
+    @abstractmethod
+    def adopt(self, point: SparsePoint) -> Array:
+        """The turn T[n, j] from the start to this point, for which the objective gets a screen."""
+
+
 class Objective(ABC):
     # Whether `evaluate` may skip small terms, as chosen at the last `refresh`.
     screened = False
@@ -44,6 +80,11 @@ class Objective(ABC):
     @abstractmethod
     def curvature(self, gauge: Gauge, rough: bool) -> Curvature:
         """A `rough` one is good enough to precondition with."""
+
+    @collective
+    def sparse_model(self, gauge: Gauge) -> SparseModel | None:
+        """None if there is none, or if these orbitals are too few or too spread out for it."""
+        return None
 
     @collective
     def allgather_screen(self) -> Array | None:

@@ -85,6 +85,8 @@ def _unstable_pairs(tangents: Tangents, curvature_Rnm: Array, threshold: float) 
     np.minimum.at(first_pair_n, members, numbers)
     chosen = (first_pair_n[members] == numbers).all(axis=1)
 
-    turns_Rnm = np.zeros((len(curvature_Rnm), n_orbitals, n_orbitals), curvature_Rnm.dtype)
-    turns_Rnm[tuple(places[chosen].T)] = 1
-    return turns_Rnm[tangents.own]
+    cell, n, m = places[chosen].T
+    own = (rows.start <= n) & (n < rows.stop) & (columns.start <= m) & (m < columns.stop)
+    turns_Rnm = np.zeros_like(curvature_Rnm)
+    turns_Rnm[cell[own], n[own] - rows.start, m[own] - columns.start] = 1
+    return turns_Rnm

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from pmwf_mpi.common.arrays import Array, with_precision
-from pmwf_mpi.gauge.matrices import polar
+from pmwf_mpi.common.arrays import Array
+from pmwf_mpi.gauge.matrices import add_to_diagonal, polar
 from pmwf_mpi.optimize import lbfgs
 from pmwf_mpi.optimize.iterate import Iterate, Point
 from pmwf_mpi.optimize.line_search import Trial, line_search
@@ -74,11 +74,14 @@ def polar_step(iterate: Iterate) -> bool:
     start = iterate.point
     processes = start.gauge.processes
     pull_qnm = _pull(iterate)
-    own_diagonal_n = np.einsum("qnn->n", pull_qnm).real.astype(float)
+    rows = start.gauge.own
+    own_diagonal_n = np.einsum("qnn->n", pull_qnm[:, :, rows]).real.astype(float)
     diagonal_n = processes.along_k.allreduce(own_diagonal_n) / len(processes.mesh)
+
     for shift in DIAGONAL_SHIFTS:
-        shift_nm = with_precision(shift * np.diag(diagonal_n), pull_qnm.dtype)
-        turn_qnm = polar(processes, pull_qnm - shift_nm)
+        shifted_qnm = pull_qnm.copy()
+        add_to_diagonal(shifted_qnm, rows, -shift * diagonal_n)
+        turn_qnm = polar(processes, shifted_qnm, start.gauge.n_orbitals)
         point = iterate.point_at(start.gauge.rotated(turn_qnm), refresh=True)
         if point.value > start.value:
             iterate.state.delocalized = point.value > POLAR_GAIN * start.value
@@ -91,7 +94,7 @@ def polar_step(iterate: Iterate) -> bool:
 
 @collective
 def _pull(iterate: Iterate) -> Array:
-    """Γ U†, whole on each rank of a k-group."""
+    """Γ U†."""
     gauge = iterate.point.gauge
     processes = gauge.processes
     # Evaluated again, so that a resumed run sees the same screened Γ as an unbroken one.
@@ -99,4 +102,4 @@ def _pull(iterate: Iterate) -> Array:
     if gauge.real and rows_qnm.dtype.kind == "c":
         real_Rnm = processes.to_cells(rows_qnm, axis=2).real
         rows_qnm = processes.to_kpoints(real_Rnm.astype(rows_qnm.dtype), axis=2)
-    return processes.along_atoms.allgather(rows_qnm, axis=1)
+    return rows_qnm

@@ -1,6 +1,7 @@
 """Completing orbitals whose file lacks their PAW or ultrasoft terms."""
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 
@@ -12,6 +13,7 @@ from pmwf_mpi.common.arrays import (
     product,
     share,
     squared,
+    starts_of,
     with_precision,
 )
 from pmwf_mpi.common.errors import InputError
@@ -22,6 +24,7 @@ from pmwf_mpi.orbitals.projections import ATOMS_PER_PRODUCT, add_projections, pr
 from pmwf_mpi.orbitals.working_copy import WorkingCopy, slab_columns
 from pmwf_mpi.parallel.comm import collective
 from pmwf_mpi.parallel.failures import run_on_root
+from pmwf_mpi.parallel.products import summed_overlaps
 from pmwf_mpi.result import PSEUDO_ERRORS, PSEUDO_ORBITALS
 
 # Missing on-site terms do not bring an eigenvalue of the overlap this close to 0.
@@ -87,26 +90,33 @@ def _complete(
     precision: np.dtype,
 ) -> _Errors:
     comm = copy.comm
-    s_bb, p_bi = _overlaps(orbitals, projectors, copy, entry, precision)
-    error_bb = s_bb - np.eye(len(s_bb))
-    on_site_bx = (
-        squared(p_bi) @ np.eye(len(projectors.overlaps))[projectors.kinds[projectors.owners]]
-    )
-    errors = _Errors(abs(error_bb).max(), 0.0, 1.0, error_bb.diagonal().real.copy(), on_site_bx)
-    errors = comm.broadcast(errors)  # all ranks must take the same branch
     order = copy.dealt_order(entry)
-    first = sum(map(len, order[: comm.rank]))
-    own = slice(first, first + len(order[comm.rank]))
-    own_bi = p_bi[own].copy()
+    edges = starts_of(np.array([len(bands) for bands in order]))
+    owned = [slice(start, stop) for start, stop in pairwise(edges)]
+    s_bb, p_bi = _overlaps(orbitals, projectors, copy, entry, owned, precision)
+    own_bi = comm.alltoall([p_bi[rows] for rows in owned], axis=1)
+
+    error_bb = s_bb.copy()
+    error_bb[np.arange(len(s_bb)), np.r_[owned[comm.rank]]] -= 1
+    member_ix = np.eye(len(projectors.overlaps))[projectors.kinds[projectors.owners]]
+    errors = _Errors(
+        element=comm.allmax(abs(error_bb).max(initial=0)),
+        eigenvalue=0.0,
+        smallest=1.0,
+        norm_b=comm.allgather(error_bb[:, owned[comm.rank]].diagonal().real),
+        on_site_bx=comm.allgather(squared(own_bi) @ member_ix.astype(precision)),
+    )
     if errors.element > ORTHONORMAL or orbitals.datasets is None:
-        value_b, vectors_bb = run_on_root(comm, lambda: np.linalg.eigh(s_bb))
+        whole_bb = comm.allgather(s_bb)
+        value_b, vectors_bb = run_on_root(comm, lambda: np.linalg.eigh(whole_bb))
         errors.eigenvalue = abs(value_b - 1).max()
         errors.smallest = value_b.min()
         if errors.smallest > SMALLEST_EIGENVALUE:
             mixing_bb = (vectors_bb / np.sqrt(value_b) @ dagger(vectors_bb)).T
             copy.mix(entry, mixing_bb)
-            own_bi = product(with_precision(mixing_bb[own], precision), p_bi)
-    copy.projections[entry] = own_bi
+            p_bi = product(with_precision(mixing_bb, precision), p_bi)
+            own_bi = comm.alltoall([p_bi[rows] for rows in owned], axis=1)
+    copy.projections[entry] = np.ascontiguousarray(own_bi)
     return errors
 
 
@@ -116,11 +126,13 @@ def _overlaps(
     projectors: Projectors,
     copy: WorkingCopy,
     entry: int,
+    owned: list[slice],
     precision: np.dtype,
 ) -> tuple[Array, Array]:
-    """S = C* Cᵀ + P* ΔS Pᵀ and P, in the dealt order of the bands.
+    """This rank's bands' rows of S = C* Cᵀ + P* ΔS Pᵀ, and the P of a share of the atoms.
 
-    Each rank sums over its slabs of plane waves, so that no rank receives all coefficients.
+    Bands are in the dealt order. Each rank sums over its slabs of plane waves, so that no rank
+    receives all coefficients.
     """
     origin = copy.origin
     comm = copy.comm
@@ -129,24 +141,32 @@ def _overlaps(
     count_G = np.ones(copy.width(entry))
     if orbitals.real and origin.miller is not None:
         count_G = _halved(origin.miller(x))
-    s_bb = np.zeros((n_bands, n_bands), orbitals.dtype(np.dtype(float)))
-    p_bi = np.zeros((n_bands, projectors.starts[-1]), orbitals.dtype(precision))
+    shares = [share(len(orbitals.atoms), comm.size, rank) for rank in range(comm.size)]
+    widths = [projectors.starts[some.stop] - projectors.starts[some.start] for some in shares]
+
+    s_bb = np.zeros((len(copy.own_bands(entry)), n_bands), orbitals.dtype(np.dtype(float)))
+    p_bi = np.zeros((n_bands, widths[comm.rank]), orbitals.dtype(precision))
     for _, columns, c_bG in copy.slabs(entry, np.flatnonzero(count_G)[-1] + 1):
-        c_bG = with_precision(c_bG, precision)
-        counted_bG = c_bG * count_G[columns].astype(precision)
+        root_G = np.sqrt(count_G[columns]).astype(precision)
+        c_bG = with_precision(c_bG, precision) * root_G
+        c_bx = c_bG
         if orbitals.real:
-            s_bb += product(as_real(counted_bG), as_real(c_bG).T)
-        else:
-            s_bb += product(c_bG.conj(), c_bG.T)
-        if orbitals.datasets is not None and origin.miller is not None:
-            waves = (origin.miller(x)[columns], origin.kpoints_xc[x])
-            counted_bG = counted_bG.astype(number_type(precision, real=False), copy=False)
-            add_projections(p_bi, counted_bG, *waves, orbitals.atoms, orbitals.datasets)
-    p_bi = comm.allreduce(p_bi)
-    mine = share(len(orbitals.atoms), comm.size, comm.rank)
-    own_bi = p_bi[:, projectors.starts[mine.start] : projectors.starts[mine.stop]]
-    s_bb += product(own_bi.conj(), projectors.weighted(own_bi, np.r_[mine]).T)
-    return comm.allreduce(s_bb), p_bi
+            c_bx = as_real(c_bG)
+        s_bb += summed_overlaps(comm, c_bx.T[None], c_bx.T[None], owned)[0]
+        if orbitals.datasets is None or origin.miller is None:
+            continue
+        waves = (origin.miller(x)[columns], origin.kpoints_xc[x])
+        c_bG = (c_bG * root_G).astype(number_type(precision, real=False), copy=False)
+        for rank, chosen in enumerate(shares):
+            sum_bi = p_bi
+            if rank != comm.rank:
+                sum_bi = np.zeros((n_bands, widths[rank]), p_bi.dtype)
+            add_projections(sum_bi, c_bG, *waves, orbitals.atoms, orbitals.datasets, chosen)
+            comm.reduce(sum_bi, rank)
+
+    weighted_bi = projectors.weighted(p_bi, np.r_[shares[comm.rank]])
+    s_bb += summed_overlaps(comm, p_bi.T[None], weighted_bi.T[None], owned)[0]
+    return s_bb, p_bi
 
 
 def projection_bytes(orbitals: BlochOrbitals, precision: np.dtype) -> int:
@@ -167,9 +187,10 @@ def completing_bytes(
     matrix = n_bands**2 * orbitals.dtype(np.dtype(float)).itemsize
     per_band = projection_bytes(orbitals, precision)
     projectors = n_columns * per_band * min(ATOMS_PER_PRODUCT / len(orbitals.atoms), 1)
-    summing = 2 * matrix + 4 * slab + 3 * projectors
-    mixing = 5 * matrix + 4 * slab
-    return 2 * n_bands * per_band + max(summing, mixing)
+    peak = 3 * matrix / n_atom_groups + 4 * slab + 3 * projectors
+    if orbitals.datasets is None or orbitals.datasets.approximate:
+        peak = max(peak, 5 * matrix + 4 * slab)
+    return 2 * n_bands * per_band / n_atom_groups + peak
 
 
 def _halved(miller_Gc: Array) -> Array:

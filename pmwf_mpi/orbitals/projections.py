@@ -17,7 +17,7 @@ from pmwf_mpi.orbitals.bloch import Projectors
 from pmwf_mpi.orbitals.datasets import Dataset, Datasets
 
 # The projectors of this many atoms make a matrix product of full speed.
-ATOMS_PER_PRODUCT = 16
+ATOMS_PER_PRODUCT = 32
 TINY = 1e-30
 
 
@@ -32,16 +32,24 @@ def projectors_of(datasets: Datasets) -> Projectors:
 
 
 def add_projections(
-    p_bi: Array, c_bG: Array, miller_Gc: Array, kpoint_c: Array, atoms: Atoms, datasets: Datasets
+    p_bi: Array,
+    c_bG: Array,
+    miller_Gc: Array,
+    kpoint_c: Array,
+    atoms: Atoms,
+    datasets: Datasets,
+    chosen: slice,
 ) -> None:
     """P += Σ_G c(G) i^l Y_lm(q̂) f_j(q) exp(iq·R_A) / √V, with q = k + G, over these waves.
 
-    A real `p_bi` gets the real part. Kresse and Joubert, Phys. Rev. B 59, 1758 (1999).
+    `p_bi` has the projectors of the `chosen` atoms, and gets the real part if it is real.
+    Kresse and Joubert, Phys. Rev. B 59, 1758 (1999).
     """
     if not len(miller_Gc):
         return
     dtype = number_type(p_bi.dtype, real=False)
     starts_a = projectors_of(datasets).starts
+    starts_a = starts_a - starts_a[chosen.start]
     waves_Gv = 2 * np.pi * (miller_Gc + kpoint_c) @ atoms.cell.reciprocal().array
     reduced_ac = atoms.get_scaled_positions(wrap=False)
     real = p_bi.dtype.kind != "c"
@@ -51,7 +59,7 @@ def add_projections(
         if not dataset.degrees:
             continue
         centred_iG = (_at_origin(dataset, waves_Gv) / np.sqrt(atoms.cell.volume)).astype(dtype)
-        members = np.flatnonzero(datasets.kinds == kind)
+        members = chosen.start + np.flatnonzero(datasets.kinds[chosen] == kind)
         for batch in batches(0, len(members), ATOMS_PER_PRODUCT):
             some = members[batch]
             phase_aG = _phases(reduced_ac[some], miller_Gc, kpoint_c, dtype)

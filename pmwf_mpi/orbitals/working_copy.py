@@ -17,7 +17,7 @@ from pmwf_mpi.parallel.failures import raise_on_all
 from pmwf_mpi.parallel.grid import ProcessGrid
 
 # A rank's slab of all bands takes about this much, but has enough columns for a fast product.
-SLAB_BYTES = 2**24
+SLAB_BYTES = 2**25
 LEAST_COLUMNS = 512
 
 

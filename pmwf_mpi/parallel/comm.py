@@ -1,12 +1,12 @@
 """A thin layer over an MPI communicator, which also works without an MPI library."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import numpy as np
 
-from pmwf_mpi.common.arrays import Array, work
+from pmwf_mpi.common.arrays import Array, share, work
 from pmwf_mpi.common.errors import InputError
 
 T = TypeVar("T")
@@ -15,6 +15,7 @@ F = TypeVar("F", bound=Callable[..., Any])
 # MPI counts are 32-bit, so larger arrays go in pieces.
 LARGEST_COUNT = 2**27
 LARGEST_TOTAL = 2**31 - 1
+PANEL_BYTES = 2**24
 
 
 def collective(function: F) -> F:
@@ -107,6 +108,41 @@ class Comm:
         return array
 
     @collective
+    def reduce(self, array: Array, root: int) -> Array:
+        """The sum, which only `root` gets; in place where `array` is contiguous."""
+        if self.raw is None:
+            return array
+        array = np.ascontiguousarray(array)
+        flat = array.reshape(-1)
+        for start in range(0, flat.size, LARGEST_COUNT):
+            piece = flat[start : start + LARGEST_COUNT]
+            if self.rank == root:
+                self.raw.Reduce(mpi_module().IN_PLACE, piece, root=root)
+            else:
+                self.raw.Reduce(piece, None, root=root)
+                work.bytes_sent += piece.nbytes
+        return array
+
+    @collective
+    def gather_in_turn(self, place: T, array: Array) -> Iterator[tuple[T, Array]]:
+        """On rank 0, each rank's array and where it belongs, one at a time; elsewhere nothing."""
+        if self.is_root:
+            yield place, array
+        if self.raw is None:
+            return
+        from mpi4py.util import pkl5
+
+        raw = pkl5.Intracomm(self.raw)
+        if self.is_root:
+            for rank in range(1, self.size):
+                raw.send(None, rank)  # unasked messages would pile up here
+                yield raw.recv(source=rank)
+        else:
+            raw.recv(source=0)
+            raw.send((place, np.ascontiguousarray(array)), 0)
+            work.bytes_sent += array.nbytes
+
+    @collective
     def allgather(self, array: Array, axis: int = 0) -> Array:
         """The ranks' arrays concatenated along `axis`; all copies are bit-identical."""
         if self.raw is None:
@@ -180,9 +216,14 @@ class Comm:
             return rows
         requests = self.allgather_objects(wanted)
         picks = [np.flatnonzero(np.isin(held, request)) for request in requests]
-        ids = self.alltoall([held[pick] for pick in picks])
-        received = self.alltoall([rows[pick] for pick in picks])
-        return received[np.argsort(ids)]
+        places = np.searchsorted(wanted, self.alltoall([held[pick] for pick in picks]))
+        result = np.empty((len(wanted), *rows.shape[1:]), rows.dtype)
+        # In panels of the last axis, which bound the copies in transit.
+        n_panels = 1 + int(self.allmax(result.nbytes)) // PANEL_BYTES
+        for number in range(n_panels):
+            panel = share(rows.shape[-1], n_panels, number)
+            result[places, ..., panel] = self.alltoall([rows[pick, ..., panel] for pick in picks])
+        return result
 
 
 def launcher_size() -> int:

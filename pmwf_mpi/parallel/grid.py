@@ -1,7 +1,7 @@
 """The grid of ranks, k-groups × atom-groups, and the transform between k and R on it."""
 
 from collections.abc import Callable
-from itertools import pairwise
+from math import isqrt
 
 import numpy as np
 from scipy import fft
@@ -10,12 +10,15 @@ from pmwf_mpi.common.arrays import Array, ceil_div, share, with_precision, work
 from pmwf_mpi.crystal.mesh import Mesh
 from pmwf_mpi.parallel.comm import Comm, collective
 
+# Teams of fewer ranks in all would save no traffic.
+FEWEST_IN_TEAMS = 6
+
 
 def choose_shape(n_ranks: int, n_kpoints: int, n_atoms: int, k_blind: float) -> tuple[int, int]:
     """The numbers of k-groups and atom-groups that give the busiest rank the least work.
 
     `k_blind` is the work for one atom that every k-group repeats, in units of the work for one
-    atom at one k-point. Ties go to more k-groups, which hold fewer copies of W.
+    atom at one k-point. Ties go to more k-groups, whose products send nothing.
     """
 
     def cost(k_groups: int) -> float:
@@ -28,8 +31,18 @@ def choose_shape(n_ranks: int, n_kpoints: int, n_atoms: int, k_blind: float) -> 
     return k_groups, n_ranks // k_groups
 
 
+def team_size(n_ranks: int) -> int:
+    """The largest divisor up to the square root."""
+    if n_ranks < FEWEST_IN_TEAMS:
+        return 1
+    return max(size for size in range(1, isqrt(n_ranks) + 1) if n_ranks % size == 0)
+
+
 class ProcessGrid:
-    """`along_atoms` joins the ranks of one k-group, and `along_k` those of one atom-group."""
+    """`along_atoms` joins the ranks of one k-group, and `along_k` those of one atom-group.
+
+    For matrix products, a k-group is cut into teams; `peers` have the same place in theirs.
+    """
 
     @collective
     def __init__(self, world: Comm, shape: tuple[int, int], mesh: Mesh) -> None:
@@ -39,12 +52,15 @@ class ProcessGrid:
         k_group, atom_group = divmod(world.rank, shape[1])
         self.along_atoms = world.split(k_group)
         self.along_k = world.split(atom_group)
+        team, member = divmod(atom_group, team_size(shape[1]))
+        self.team = self.along_atoms.split(team)
+        self.peers = self.along_atoms.split(member)
         self.own_k_slice = share(len(mesh), shape[0], k_group)
         self.own_kpoints = np.arange(len(mesh))[self.own_k_slice]
 
     def free(self) -> None:
-        self.along_atoms.free()
-        self.along_k.free()
+        for comm in (self.team, self.peers, self.along_atoms, self.along_k):
+            comm.free()
 
     def own_rows(self, count: int) -> slice:
         """This rank's rows of a matrix that its k-group shares."""
@@ -53,26 +69,6 @@ class ProcessGrid:
     def own_columns(self, count: int) -> slice:
         """The part of the split axis that `to_cells` leaves on this rank."""
         return share(count, self.along_k.size, self.along_k.rank)
-
-    @collective
-    def sum_own_rows(self, a_xny: Array) -> Array:
-        """This rank's rows of the sum over its k-group. Rows of zeros are not sent."""
-        comm = self.along_atoms
-        if comm.size == 1:
-            return a_xny
-        n_rows = a_xny.shape[1]
-        filled = np.flatnonzero(a_xny.any(axis=(0, 2)))
-        edges = [share(n_rows, comm.size, rank).start for rank in range(1, comm.size)]
-        sent = np.split(filled, np.searchsorted(filled, edges))
-        rows = self.own_rows(n_rows)
-        places = comm.alltoall(sent) - rows.start
-        received_xny = comm.alltoall([a_xny[:, some] for some in sent], axis=1)
-        total_xny = np.zeros_like(a_xny[:, rows])
-        # Within an ascending run no row comes twice.
-        starts = np.flatnonzero(np.diff(places, prepend=n_rows) <= 0)
-        for start, stop in pairwise([*starts, len(places)]):
-            total_xny[:, places[start:stop]] += received_xny[:, start:stop]
-        return total_xny
 
     @collective
     def to_cells(self, a_q: Array, axis: int) -> Array:

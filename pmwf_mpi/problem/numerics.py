@@ -46,6 +46,7 @@ class Numerics:
     faint_basis: basis functions with less weighted norm at an atom are left out there.
     screened_charge: the charge below which an atom ignores an orbital, from `screen_from` on.
     sketch_screen_from: the screen is found from a random sketch of the charges.
+    sparse_from: the first iterations turn only near orbitals.
     thin_tails_from: the orbitals' tails are integrated on fewer points.
     """
 
@@ -59,6 +60,7 @@ class Numerics:
     screened_charge: float
     screen_from: float = LARGE
     sketch_screen_from: float = VERY_LARGE
+    sparse_from: float = VERY_LARGE
     thin_tails_from: float = LARGE // 2
 
     def __str__(self) -> str:

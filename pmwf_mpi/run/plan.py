@@ -31,8 +31,9 @@ from pmwf_mpi.problem.ownership import Ownership, select_atoms
 from pmwf_mpi.result import Identity
 from pmwf_mpi.run.estimate import choose_budget
 from pmwf_mpi.run.representation import process_shape, representation
+from pmwf_mpi.run.source import common_path
 from pmwf_mpi.storage.folder import begun_identity
-from pmwf_mpi.storage.results import load
+from pmwf_mpi.storage.results import load_on_all
 
 # Å; `pm-resta` misleads in a shorter cell with k-points, or in a smaller box without.
 RESTA_SHORTEST_CELL = 5
@@ -164,7 +165,7 @@ def _earlier(
     if isinstance(result, str):
         return {}
     if isinstance(result, Path):
-        result = run_on_root(world, lambda: load(options.guess))
+        result = load_on_all(world, common_path(world, result))
     if options.atoms is not None:
         raise InputError("--atoms cannot start from an earlier result. Leave out --guess.")
     return {

@@ -3,7 +3,7 @@
 import os
 import tempfile
 from collections.abc import Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager
 from functools import partial
 from pathlib import Path
 
@@ -12,7 +12,7 @@ from pmwf_mpi.charges.store import BlockStore, remove_blocks
 from pmwf_mpi.common.errors import InputError
 from pmwf_mpi.common.log import Log
 from pmwf_mpi.export.table import save_table
-from pmwf_mpi.gauge.gauge import Gauge
+from pmwf_mpi.gauge.gauge import Gauge, SpreadMatrix
 from pmwf_mpi.guess.earlier import start_digest
 from pmwf_mpi.optimize.objective import Objective
 from pmwf_mpi.optimize.state import State
@@ -26,7 +26,7 @@ from pmwf_mpi.run.plan import Plan
 from pmwf_mpi.run.signals import Requests
 from pmwf_mpi.storage.checkpoint import Checkpoints, Progress
 from pmwf_mpi.storage.folder import BLOCKS, TABLE, Folder, block_key
-from pmwf_mpi.storage.results import RESULT, load, save_result, save_summary
+from pmwf_mpi.storage.results import RESULT, load_on_all, refresh_listing, save_result, save_summary
 
 
 class Restart:
@@ -79,7 +79,10 @@ class Restart:
 
     @collective
     def publish(self, result: Result) -> None:
-        """Write the result, and remove what only a restart would need."""
+        """Write the result, and remove what only a restart would need; or else gather W."""
+        for channel in result.channels:
+            if isinstance(channel.unloaded_W, SpreadMatrix):
+                channel.W = channel.unloaded_W.gauge.allgather()
 
 
 class FolderRestart(Restart):
@@ -99,7 +102,9 @@ class FolderRestart(Restart):
         self._first_iteration = 0
 
         # Rank 0 alone looks: a network file system may tell each rank something else.
-        channels = run_on_root(self._world, lambda: _saved_channels(folder.path))
+        channels = []
+        if run_on_root(self._world, (folder.path / RESULT).exists):
+            channels = load_on_all(self._world, folder.path).channels
         checkpointed, self._progress = self._checkpoints.load(log)
         # Of two records of a spin, the one with more iterations counts; on a tie, the result's.
         channels = sorted(checkpointed + channels, key=lambda channel: channel.iterations)
@@ -148,7 +153,7 @@ class FolderRestart(Restart):
             return progress
         if progress is not None and progress.state.iteration >= saved.iterations:
             return progress
-        gauge = Gauge.from_whole(self.plan.processes, saved.W, saved.real)
+        gauge = Gauge.from_whole(self.plan.processes, saved.unloaded_W, saved.real)
         trace = [(value, norm) for value, norm in saved.trace.tolist()]
         return Progress(spin, State(gauge.with_precision(float), saved.iterations, trace=trace))
 
@@ -208,14 +213,19 @@ class FolderRestart(Restart):
 
     @collective
     def publish(self, result: Result) -> None:
-        run_on_root(self._world, lambda: self._write_result(result))
+        if result.status == "stopped":
+            for channel in result.channels:
+                if isinstance(channel.unloaded_W, SpreadMatrix):
+                    channel.W = self._checkpoints.matrix(channel.spin)
+        else:
+            save_result(self._world, self._folder.path, result)
+        run_on_root(self._world, lambda: self._write_texts(result))
         if result.status == "converged" and self.plan.options.scratch is not None:
             remove_blocks(self.blocks, self.key)
 
-    def _write_result(self, result: Result) -> None:
+    def _write_texts(self, result: Result) -> None:
         path = self._folder.path
         if result.status != "stopped":
-            save_result(path, result)
             save_table(path / TABLE, result)
         save_summary(path, result)
         if result.status == "converged":
@@ -240,7 +250,7 @@ def open_restart(
         return
     folder = Folder(Path(output))
     try:
-        start = start_digest(plan.earlier.values())
+        start = run_on_root(world, lambda: start_digest(plan.earlier.values()))
         claim = partial(folder.claim, plan.identity, start, options.overwrite, log)
         plan.identity = run_on_root(world, claim)
         raise_on_all(world, lambda: _check_shared(folder.path))
@@ -249,14 +259,7 @@ def open_restart(
         folder.release()
 
 
-def _saved_channels(folder: Path) -> list[Channel]:
-    if (folder / RESULT).exists():
-        return load(folder).channels
-    return []
-
-
 def _check_shared(path: Path) -> None:
-    with suppress(OSError):
-        os.listdir(path.absolute().parent)  # refreshes a network file system's cache
+    refresh_listing(path.absolute().parent)
     if not path.is_dir():
         raise InputError(f"some ranks do not see {path}. Put it on a shared file system.")

@@ -20,8 +20,16 @@ from pmwf_mpi.parallel.failures import raise_on_all, run_on_root
 from pmwf_mpi.parallel.grid import ProcessGrid
 from pmwf_mpi.result import Channel
 from pmwf_mpi.storage.folder import CHECKPOINT
-from pmwf_mpi.storage.results import read_channels, read_group, write_channels, write_group
+from pmwf_mpi.storage.results import (
+    matrix_name,
+    read_channels,
+    read_group,
+    refresh_listing,
+    write_channels,
+    write_group,
+)
 from pmwf_mpi.storage.schemas import FORMATS, VERSION
+from pmwf_mpi.storage.slices import StoredMatrix, write_parts
 
 
 @dataclass
@@ -79,14 +87,22 @@ class Checkpoints:
 
     @collective
     def save(self, channels: list[Channel], progress: Progress | None) -> None:
-        """Rank 0 writes, one array at a time."""
+        """Rank 0 writes, one rank's part of one array at a time."""
         world = self.processes.world
         new = raise_on_all(world, self._create_on_root)
         if progress is not None:
-            for name, array in _large_arrays(progress.state):
-                if new is not None:
-                    new.root[name] = array
+            for name, shape, place, own in _large_arrays(progress.state):
+                parts = world.gather_in_turn(place, own)
+                write_parts(new, name, parts, shape=shape, dtype=own.dtype)
+        write_channels(new, channels)
         raise_on_all(world, lambda: self._finish(new, channels, progress))
+        self._good = world.broadcast(self._good)
+
+    def matrix(self, spin: int) -> StoredMatrix:
+        """The W of a finished channel in the last checkpoint."""
+        assert self._good is not None
+        refresh_listing(self.folder)
+        return StoredMatrix(self._good, matrix_name(spin))
 
     def _create_on_root(self) -> NewFile | None:
         if not self.processes.world.is_root:
@@ -103,7 +119,6 @@ class Checkpoints:
         if progress is not None:
             record |= FORMATS[VERSION].progress.pack(_Header.of(progress))
         write_group(new.root, record)
-        write_channels(new.root, channels)
         new.commit(label={})
         for path in map(self._path, self._numbers()):
             if path not in (new.path, self._good):
@@ -119,7 +134,7 @@ class Checkpoints:
             return [], None
         with h5py.File(self._good, "r", locking=False) as root:
             record = read_group(root)
-            channels = read_channels(root, record["spins"])
+            channels = read_channels(self._good, root, record["spins"])
             if "spin" not in record:
                 return channels, None
             return channels, _read_progress(root, record, self.processes)
@@ -145,23 +160,30 @@ class Checkpoints:
         return None
 
 
-@collective
-def _large_arrays(state: State) -> Iterator[tuple[str, Array]]:
+def _large_arrays(state: State) -> Iterator[tuple[str, tuple[int, ...], tuple[slice, ...], Array]]:
+    """Each one's name and shape, and the place and content of this rank's part."""
     names = FORMATS[VERSION]
-    tangents = Tangents.at(state.gauge)
-    yield names.gauge, tangents.processes.along_k.allgather(state.gauge.u_qnb)
+    gauge = state.gauge
+    n_kpoints = len(gauge.processes.mesh)
+    shape = (n_kpoints, gauge.n_orbitals, gauge.u_qnb.shape[2])
+    yield names.gauge, shape, (gauge.processes.own_k_slice, gauge.own), gauge.u_qnb
+
+    shape = (n_kpoints, gauge.n_orbitals, gauge.n_orbitals)
+    own = Tangents.at(gauge).own
     if state.preconditioner_Rnm is not None:
-        yield names.preconditioner, tangents.allgather(state.preconditioner_Rnm)
+        yield names.preconditioner, shape, own, state.preconditioner_Rnm
     for number, entry in enumerate(state.history):
-        yield names.step.format(number), tangents.allgather(entry.step_Rnm)
-        yield names.gradient_change.format(number), tangents.allgather(entry.gradient_change_Rnm)
+        yield names.step.format(number), shape, own, entry.step_Rnm
+        yield names.gradient_change.format(number), shape, own, entry.gradient_change_Rnm
 
 
 def _read_progress(root: h5py.File, record: dict[str, Any], processes: ProcessGrid) -> Progress:
     """Each rank reads its own part of the large arrays."""
     names = FORMATS[int(root.attrs["format"])]
     header = _Header(**names.progress.unpack(record))
-    gauge = Gauge(processes, root[names.gauge][processes.own_k_slice], header.real)
+    n_orbitals = root[names.gauge].shape[1]
+    u_qnb = root[names.gauge][processes.own_k_slice, processes.own_rows(n_orbitals)]
+    gauge = Gauge(processes, u_qnb, n_orbitals, header.real)
     own = Tangents.at(gauge).own
     state = State(gauge, header.iteration, trace=header.trace, delocalized=header.delocalized)
     state.preconditioner_drift, state.screen_drift = header.drift

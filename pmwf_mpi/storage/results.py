@@ -2,6 +2,7 @@
 
 import json
 import os
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +11,20 @@ import numpy as np
 from ase import Atoms
 
 from pmwf_mpi.common.atomic import NewFile, check_version, write_json
+from pmwf_mpi.common.deferred import Deferred, is_large
 from pmwf_mpi.common.errors import InputError
 from pmwf_mpi.common.files import parsing
 from pmwf_mpi.crystal.mesh import Mesh
+from pmwf_mpi.parallel.comm import Comm, collective
+from pmwf_mpi.parallel.failures import raise_on_all
 from pmwf_mpi.result import Channel, Result
 from pmwf_mpi.storage.schemas import FORMATS, VERSION
+from pmwf_mpi.storage.slices import StoredMatrix, write_matrix
 
 RESULT = "result.h5"
 SUMMARY = "summary.json"
 KIND = "pmwf result"
+MATRIX = "W"
 
 
 def write_group(group: h5py.Group, record: dict[str, Any]) -> None:
@@ -30,35 +36,93 @@ def write_group(group: h5py.Group, record: dict[str, Any]) -> None:
         group.create_dataset(key, data=array, fletcher32=array.size > 0)
 
 
-def read_group(group: h5py.Group) -> dict[str, Any]:
-    arrays = {key: item[()] for key, item in group.items() if isinstance(item, h5py.Dataset)}
+def read_group(group: h5py.Group, skipped: str | None = None) -> dict[str, Any]:
+    datasets = {key: item for key, item in group.items() if isinstance(item, h5py.Dataset)}
+    arrays = {key: item[()] for key, item in datasets.items() if key != skipped}
     others = json.loads(arrays.pop("json").tobytes())
     return others | arrays
 
 
-def write_channels(root: h5py.Group, channels: list[Channel]) -> None:
-    schema = FORMATS[VERSION].channel
+@collective
+def write_channels(new: NewFile | None, channels: list[Channel]) -> None:
+    """Rank 0 has the file."""
     for channel in channels:
-        write_group(root.create_group(f"spin{channel.spin}"), schema.pack(channel))
+        w_kbn = channel.unloaded_W
+        if new is not None:
+            record = FORMATS[VERSION].channel.pack(channel.changed(W=np.zeros(0)))
+            del record[MATRIX]
+            if not isinstance(w_kbn, Deferred):
+                record[MATRIX] = w_kbn
+            write_group(new.root.create_group(f"spin{channel.spin}"), record)
+        if isinstance(w_kbn, Deferred):
+            write_matrix(new, matrix_name(channel.spin), w_kbn)
 
 
-def read_channels(root: h5py.Group, spins: list[int]) -> list[Channel]:
+def matrix_name(spin: int) -> str:
+    return f"spin{spin}/{MATRIX}"
+
+
+def read_channels(path: Path, root: h5py.Group, spins: list[int]) -> list[Channel]:
+    """A large W stays in the file."""
     schema = FORMATS[int(root.attrs["format"])].channel
-    records = [read_group(root[f"spin{spin}"]) for spin in spins]
-    return [Channel(**schema.unpack(record)) for record in records]
+    channels = []
+    for spin in spins:
+        record = read_group(root[f"spin{spin}"], skipped=MATRIX)
+        dataset = root[matrix_name(spin)]
+        if is_large(dataset.shape, dataset.dtype):
+            record[MATRIX] = StoredMatrix(path, matrix_name(spin))
+        else:
+            record[MATRIX] = dataset[()]
+        channels.append(Channel(**schema.unpack(record)))
+    return channels
 
 
-def save_result(folder: Path, result: Result) -> None:
-    schemas = FORMATS[VERSION]
-    record = schemas.result.pack(result)
-    record |= schemas.atoms.pack(result.atoms)
-    record |= schemas.mesh.pack(result.mesh)
-    record["kpoints"] = result.kpoints  # for other programs; we derive them from the mesh
-    record["spins"] = [channel.spin for channel in result.channels]
-    new = NewFile(folder / RESULT, KIND, VERSION)
-    write_group(new.root, record)
-    write_channels(new.root, result.channels)
-    new.commit()
+@collective
+def save_result(world: Comm, folder: Path, result: Result) -> None:
+    """Rank 0 writes. Afterwards, a W that was spread over the ranks is that of the file."""
+    path = folder / RESULT
+
+    def create() -> NewFile | None:
+        if not world.is_root:
+            return None
+        schemas = FORMATS[VERSION]
+        record = schemas.result.pack(result)
+        record |= schemas.atoms.pack(result.atoms)
+        record |= schemas.mesh.pack(result.mesh)
+        record["kpoints"] = result.kpoints  # for other programs; we derive them from the mesh
+        record["spins"] = [channel.spin for channel in result.channels]
+        new = NewFile(path, KIND, VERSION)
+        write_group(new.root, record)
+        return new
+
+    def commit() -> None:
+        if new is not None:
+            new.commit()
+
+    def refer_to_file() -> None:
+        for channel in result.channels:
+            if isinstance(channel.unloaded_W, Deferred):
+                refresh_listing(folder)
+                with parsing(path, known_layout=True):
+                    channel.W = StoredMatrix(path, matrix_name(channel.spin))
+
+    new = raise_on_all(world, create)
+    write_channels(new, result.channels)
+    raise_on_all(world, commit)
+    raise_on_all(world, refer_to_file)
+
+
+@collective
+def load_on_all(world: Comm, folder: Path) -> Result:
+    """Each rank reads for itself, so that a large W can stay in the file."""
+    refresh_listing(folder)
+    return raise_on_all(world, lambda: load(folder))
+
+
+def refresh_listing(folder: Path) -> None:
+    """Make a network file system forget what it has cached of a folder."""
+    with suppress(OSError):
+        os.listdir(folder)
 
 
 def save_summary(folder: Path, result: Result) -> None:
@@ -84,6 +148,6 @@ def load(folder: str | os.PathLike[str]) -> Result:
         return Result(
             atoms=Atoms(**schemas.atoms.unpack(record)),
             mesh=Mesh(**schemas.mesh.unpack(record)),
-            channels=read_channels(root, record["spins"]),
+            channels=read_channels(path, root, record["spins"]),
             **schemas.result.unpack(record),
         )

@@ -27,7 +27,7 @@ GAMMA = ProcessGrid(Comm(), (1, 1), exact_mesh(np.zeros((1, 3))))
 def test_polar_factor(size, imaginary):
     rng = np.random.default_rng(size)
     a = rng.normal(size=(size, size)) + imaginary * rng.normal(size=(size, size))
-    assert np.allclose(matrices.polar(GAMMA, a[None])[0], polar(a)[0], atol=1e-9)
+    assert np.allclose(matrices.polar(GAMMA, a[None], size)[0], polar(a)[0], atol=1e-9)
 
 
 @pytest.mark.parametrize("angle", [1e-8, 1e-4, 1e-2, 0.3, 1.5])
@@ -35,7 +35,7 @@ def test_steps_stay_unitary_and_follow_the_exponential(angle):
     x = np.random.default_rng(0).normal(size=(1, 21, 21))
     x = (x - x.swapaxes(1, 2)) / np.linalg.norm(x[0] - x[0].T, 2)
     tangents = Tangents(GAMMA, 21, real=True)
-    start = Gauge(GAMMA, np.eye(21)[None], real=True)
+    start = Gauge(GAMMA, np.eye(21)[None], 21, real=True)
     (u,) = tangents.retract(start, tangents.generator(x), angle).u_qnb
     assert abs(u @ u.T - np.eye(21)).max() < 1e-13
     assert abs(u - expm(angle * x[0])).max() < angle**3 / 10 + 1e-14

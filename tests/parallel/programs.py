@@ -37,20 +37,51 @@ def sweep(*paths):
                         assert len(set(world.allgather(ours.W.tobytes()))) == 1
 
 
-def polar_factor():
-    """Large matrices, whose A A† the ranks share block by block, against the SVD."""
+def products():
+    """Products and polar factors of matrices that are split by rows, against NumPy's whole ones."""
     from pmwf_mpi.crystal.mesh import Mesh
-    from pmwf_mpi.gauge.matrices import MIRRORED, polar
+    from pmwf_mpi.gauge.matrices import polar
+    from pmwf_mpi.parallel import products
     from pmwf_mpi.parallel.comm import connect
     from pmwf_mpi.parallel.grid import ProcessGrid
 
-    rng, count = np.random.default_rng(0), MIRRORED + 11
+    products.PANEL = 150
+    rng, count = np.random.default_rng(0), products.FEW_ROWS + 11
     for kpoints, kind in ((1, float), (2, complex)):
         mesh = Mesh(np.array([kpoints, 1, 1]), np.zeros(3), np.eye(3, dtype=int))
-        a = rng.standard_normal((kpoints, count, 4 * count)).view(kind)
+        processes = ProcessGrid(connect(), (1, world.size), mesh)
+        own = processes.own_rows(count)
+        a, b = rng.standard_normal((2, kpoints, count, 4 * count)).view(kind)
         left, _, right = np.linalg.svd(a, full_matrices=False)
-        found = polar(ProcessGrid(connect(), (1, world.size), mesh), a)
-        assert np.allclose(found, left @ right, rtol=0, atol=1e-10)
+        assert abs(polar(processes, a[:, own], count) - (left @ right)[:, own]).max() < 1e-10
+        # Even shares, ragged ones with an empty one, and so many that no teams are formed.
+        for rows in (own, slice(3 * world.rank), slice(None)):
+            found = products.multiply(processes, left[:, rows], b[:, own])
+            assert np.allclose(found, left[:, rows] @ b)
+            found = products.multiply_transposed(processes, a[:, rows], b[:, own], count)
+            assert np.allclose(found, a[:, rows] @ b.swapaxes(1, 2))
+        found = products.summed_overlaps(processes.along_atoms, left[:, own], b[:, own])
+        assert np.allclose(found, (left.conj().swapaxes(1, 2) @ b)[:, own])
+
+
+def as_if_large(path, folder, *options):
+    """`pmwf localize` on all the paths of a large cell. Its W must never be gathered."""
+    from dataclasses import replace
+
+    from pmwf_mpi.charges import waves
+    from pmwf_mpi.cli import main
+    from pmwf_mpi.common import deferred
+    from pmwf_mpi.gauge.gauge import Gauge
+    from pmwf_mpi.run import plan
+
+    usual = plan.choose_numerics
+    plan.choose_numerics = lambda *given: replace(
+        usual(*given), sparse_from=0, sketch_screen_from=0
+    )
+    deferred.LARGE_BYTES = 2000
+    waves.WAVE_BYTES = 0
+    Gauge.allgather = None
+    sys.exit(main(["localize", path, "-o", folder, *options]))
 
 
 def sketched(path, folder):
@@ -67,16 +98,17 @@ def sketched(path, folder):
         peaks[np.ix_(patch.cluster.atoms, patch.own)] = patch.charge_Rna.max(axis=0).T
     peaks = world.allreduce(peaks)
     screened = Amplitudes(objective.amplitudes.clusters, threshold=0.03, sketch_from=0)
-    for patch in screened.patches(state.gauge.with_precision(np.float32), refresh=True):
-        expected = peaks[np.ix_(patch.cluster.atoms, patch.own)]
-        assert np.allclose(patch.charge_Rna.max(axis=0).T, expected, atol=1e-5)
+    for _, patches in screened.waves(state.gauge.with_precision(np.float32), refresh=True):
+        for patch in patches:
+            expected = peaks[np.ix_(patch.cluster.atoms, patch.own)]
+            assert np.allclose(patch.charge_Rna.max(axis=0).T, expected, atol=1e-5)
     seen = np.unpackbits(screened.allgather_screen(), axis=1, count=count).astype(bool)
     assert seen[peaks > 0.3].all() and not seen[peaks < 0.0299].any()
     assert seen.sum() > 0.95 * (peaks > 0.03).sum()
 
 
 def copies(path, folder):
-    """After every step, all copies of each W^k, a neighbour's too, have the same bits."""
+    """After every step, a neighbour's copy of some rows of W^k has their owner's bits."""
     from stages import objective_and_start
 
     from pmwf_mpi.optimize.ascent import Stopping, maximize
@@ -91,10 +123,9 @@ def copies(path, folder):
         u_qnb = state.gauge.u_qnb
         held = [*zip(boys.processes.own_kpoints, u_qnb, strict=True)]
         held += zip(neighbours.needed, neighbours.alltoall(u_qnb), strict=True)
-        versions = {
-            item for items in world.allgather([(k, u.tobytes()) for k, u in held]) for item in items
-        }
-        assert len(versions) == len(boys.processes.mesh)
+        own = [(k, state.gauge.own.start, u.tobytes()) for k, u in held]
+        versions = {item for items in world.allgather(own) for item in items}
+        assert len(versions) == 2 * len(boys.processes.mesh)
 
     assert maximize(boys, state, Stopping(1e-5, 200, stability=True), print, check).converged
     assert state.iteration > 5

@@ -16,6 +16,9 @@ METHODS = {
     "alltoall_rows",
     "barrier",
     "broadcast",
+    "fetch",
+    "gather_in_turn",
+    "summed",
     "to_cells",
     "to_kpoints",
 }

@@ -23,10 +23,10 @@ def test_every_grid_gives_the_serial_value(gpw, ranks):
     succeeds("sweep", *map(gpw, names), ranks=ranks, timeout=900)
 
 
-@pytest.mark.parametrize("ranks", [2, 3, 4, 5])
+@pytest.mark.parametrize("ranks", [2, 3, 4, 5, 6, 9])
 @pytest.mark.slow
-def test_shared_polar_factor_equals_that_of_the_svd(ranks):
-    succeeds("polar_factor", ranks=ranks)
+def test_products_of_spread_matrices_equal_those_of_whole_ones(ranks):
+    succeeds("products", ranks=ranks)
 
 
 def test_sketched_screen_finds_the_charges(gpw, tmp_path):

@@ -138,10 +138,10 @@ def water_box() -> Atoms:
     return box
 
 
-def vacancy() -> Atoms:
-    """Si63 with four parallel spins, which leaves a gap in both channels."""
-    atoms = silicon(2)
-    near = atoms.get_distances(0, range(64), mic=True) < 2.6
+def vacancy(repeat: int = 2) -> Atoms:
+    """Silicon less one atom, with four parallel spins, which leaves a gap in both channels."""
+    atoms = silicon(repeat)
+    near = atoms.get_distances(0, range(len(atoms)), mic=True) < 2.6
     atoms.set_initial_magnetic_moments(near.astype(float))
     return atoms[1:]
 
@@ -168,6 +168,7 @@ def mesh(*size: int) -> Settings:
 LOOSE = {"convergence": {"density": 1e-3}}
 SMEARED = {"occupations": {"name": "fermi-dirac", "width": 0.02}}
 MINIMAL = lcao("sz(dzp)", 0.28) | LOOSE
+FIXED_MOMENT = {"occupations": {"name": "fermi-dirac", "width": 0.0, "fixmagmom": True}}
 CHAIN = lcao("dzp", 0.18, 3, 1, 1)
 RIBBON = lcao("dzp", 0.2, 3, 1, 1) | LOOSE
 
@@ -197,14 +198,15 @@ SYSTEMS: dict[str, tuple[Callable[[], Atoms], Settings]] = {
     ),
     "si8_k5": (lambda: silicon(1), lcao("sz(dzp)", 0.28, 5, 5, 5) | LOOSE),
     "si8_k8": (lambda: silicon(1), lcao("sz(dzp)", 0.28, 8, 8, 8) | LOOSE),
+    "si8_k10": (lambda: silicon(1), lcao("sz(dzp)", 0.28, 10, 10, 10) | LOOSE),
+    "si8_pw5": (lambda: silicon(1), pw(250, 5, 5, 5) | LOOSE),
     "si8_k3": (lambda: silicon(1), pw(250, 3, 3, 3) | LOOSE),
     "si8_pw": (lambda: silicon(1), pw(300, 4, 4, 4) | LOOSE),
     **{f"si2_pw{n}": (lambda: bulk("Si"), pw(200, n, n, n)) for n in (4, 6, 8)},
     "water64": (water_box, lcao("szp(dzp)", 0.2) | LOOSE),
-    "vacancy": (
-        vacancy,
-        MINIMAL | {"occupations": {"name": "fermi-dirac", "width": 0.0, "fixmagmom": True}},
-    ),
+    "water64_k2": (water_box, lcao("szp(dzp)", 0.2, 2, 2, 2) | LOOSE),
+    "vacancy": (vacancy, MINIMAL | FIXED_MOMENT),
+    "vacancy512": (lambda: vacancy(4), MINIMAL | FIXED_MOMENT | {"nbands": 1040, "xc": "LDA"}),
     "nio": (nickel_oxide, pw(400, 3, 3, 3, setups={"Ni": ":d,6.0"}) | LOOSE | SMEARED),
     # The paper
     "coronene": (lambda: flake(2), lcao("dzp", 0.2) | LOOSE),

@@ -122,15 +122,17 @@ def write_vasp_run(gpw, folder, gamma_only=False):
     for spin in range(orbitals.n_spins):
         for k in orbitals.mesh.find(stored_kc):
             miller_Gc = orbitals.space.miller(k)
-            c_bG = orbitals.read(spin, k, slice(0, n_bands)).coefficients
             order_G = np.lexsort((miller_Gc % 1000).T)
+            factor_G = np.ones(len(miller_Gc))
             if gamma_only:
                 order_G = order_G[miller_Gc[order_G] @ [10**6, 10**3, 1] >= 0]
-                c_bG = c_bG * np.where(miller_Gc.any(axis=1), np.sqrt(2), 1)
+                factor_G[miller_Gc.any(axis=1)] = np.sqrt(2)
             energies_b = orbitals.eigenvalues[spin, k]
             bands_bx = np.c_[energies_b, 0 * energies_b, orbitals.occupations[spin, k]]
             records.append(np.r_[len(order_G), orbitals.mesh.kpoints[k], bands_bx.ravel()])
-            records += list(c_bG[:, order_G].astype("<c8"))
+            for first in range(0, n_bands, 32):
+                c_bG = orbitals.read(spin, k, slice(first, min(first + 32, n_bands))).coefficients
+                records += list((c_bG * factor_G)[:, order_G].astype("<c8"))
 
     folder.mkdir(parents=True, exist_ok=True)
     atoms = Atoms(orbitals.atoms.numbers, orbitals.atoms.positions, cell=orbitals.cell, pbc=True)

@@ -73,7 +73,6 @@ def write_records(folder, records, n_spins, n_kpoints, cutoff, cell, double=Fals
         np.array([length, n_spins, 45200.0 + 10 * double]),
         np.r_[n_kpoints, n_bands, cutoff, cell.ravel(), 0],
     ]
-    (folder / "WAVECAR").write_bytes(
-        b"".join(r.tobytes().ljust(length, b"\0") for r in head + records)
-    )
+    with (folder / "WAVECAR").open("wb") as file:
+        file.writelines(record.tobytes().ljust(length, b"\0") for record in head + records)
     return folder / "WAVECAR"

@@ -1,0 +1,63 @@
+"""Tangent vectors that turn only near orbitals, for real orbitals at one k-point.
+
+An element x[n, j] is the angle by which orbital n turns toward its partner j. Rows are split over
+the ranks like those of U.
+"""
+
+import numpy as np
+
+from pmwf_mpi.common.arrays import Array
+from pmwf_mpi.gauge.gauge import Gauge
+from pmwf_mpi.parallel.comm import collective
+
+
+class SparseTangents:
+    """`partner_nj` lists the orbitals near each of all n, itself too; N pads the sorted lists.
+
+    Only pairs that are on each other's lists turn.
+    """
+
+    @collective
+    def __init__(self, gauge: Gauge, partner_nj: Array) -> None:
+        self.processes = gauge.processes
+        self.n_orbitals = gauge.n_orbitals
+        self.own_partner_nj = partner_nj[gauge.own]
+        n_slots = partner_nj.shape[1]
+
+        wanted = np.setdiff1d(self.own_partner_nj, self.n_orbitals)
+        self._exchange = gauge.exchange(wanted)
+        stride = self.n_orbitals + 1
+        keys = (wanted[:, None] * stride + partner_nj[wanted]).ravel()
+        mirrored_nj = self.own_partner_nj.astype(np.int64) * stride + np.c_[gauge.own]
+        self._mirror_nj = np.searchsorted(keys, mirrored_nj) % max(len(wanted) * n_slots, 1)
+        self._mutual_nj = keys[self._mirror_nj] == mirrored_nj
+
+    @collective
+    def inner(self, a_nj: Array, b_nj: Array) -> float:
+        """Σ a b / 2, in which each pair of orbitals counts once."""
+        return float(self.processes.along_atoms.allsum((a_nj * b_nj).sum(dtype=float))) / 2
+
+    @collective
+    def largest_element(self, x_nj: Array) -> float:
+        return self.processes.along_atoms.allmax(abs(x_nj).max(initial=0))
+
+    @collective
+    def largest_turn(self, x_nj: Array) -> float:
+        """The largest angle by which one orbital turns."""
+        return self.largest_element(np.linalg.norm(x_nj, axis=1))
+
+    @collective
+    def transposed(self, a_nj: Array) -> Array:
+        return self._exchange.fetch(a_nj[None]).take(self._mirror_nj) * self._mutual_nj
+
+    @collective
+    def antisymmetrize(self, a_nj: Array) -> Array:
+        """A - Aᵀ."""
+        return a_nj * self._mutual_nj - self.transposed(a_nj)
+
+    def dense(self, a_nj: Array) -> Array:
+        """This rank's rows of the whole matrix."""
+        a_nm = np.zeros((len(a_nj), self.n_orbitals), a_nj.dtype)
+        n, j = np.nonzero(self._mutual_nj)
+        a_nm[n, self.own_partner_nj[n, j]] = a_nj[n, j]
+        return a_nm

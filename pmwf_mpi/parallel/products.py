@@ -1,0 +1,161 @@
+"""Products of matrices [q, n, x] whose rows n are split over the ranks of a k-group.
+
+The P ranks form teams of about √P. A team pools its rows of the left factor, and each member
+takes the rows of the right factor that its peers in the other teams hold. So a rank receives
+2N²/√P numbers, a panel at a time, as in SUMMA: van de Geijn and Watts, Concurrency Pract. Exper.
+9, 255 (1997).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pmwf_mpi.common.arrays import Array, batches, dagger, product, share, times_dagger
+from pmwf_mpi.parallel.comm import Comm, collective
+from pmwf_mpi.parallel.grid import ProcessGrid
+
+# A panel of this many columns makes a product of full speed.
+PANEL = 1024
+# Below this many rows, messages cost more than the numbers in them.
+FEW_ROWS = 192
+# Columns of a transpose that stay in the cache.
+CACHED_COLUMNS = 128
+
+
+class _Teams(NamedTuple):
+    """The rank's team, its peers, each member's rows, and the rows that each one's peers hold."""
+
+    team: Comm
+    peers: Comm
+    cuts: Array
+    held: list[Array]
+
+
+@collective
+def _teams(processes: ProcessGrid, n_own_rows: int, n_right_rows: int) -> _Teams:
+    """Every rank is a team of its own where that sends less, as with a tall left factor."""
+    comm = processes.along_atoms
+    team = processes.team
+    alone = _Teams(Comm(), comm, np.zeros(0, int), [np.arange(n_right_rows)])
+    if team.size == 1 or n_right_rows < FEW_ROWS:
+        return alone
+    counts = comm.allgather(np.array([n_own_rows]))
+    if team.size * counts.max() > n_right_rows:
+        return alone
+    first = comm.rank - team.rank
+    rows = np.array_split(np.arange(n_right_rows), comm.size)
+    held = [np.concatenate(rows[member :: team.size]) for member in range(team.size)]
+    return _Teams(team, processes.peers, np.cumsum(counts[first : first + team.size - 1]), held)
+
+
+@collective
+def multiply(processes: ProcessGrid, a_qnm: Array, b_qmx: Array) -> Array:
+    """A B. A rank may bring any number of rows of A, and gets those of the product."""
+    if processes.along_atoms.size == 1:
+        return product(a_qnm, b_qmx)
+    n_own = a_qnm.shape[1]
+    team, peers, cuts, held = _teams(processes, n_own, a_qnm.shape[2])
+    if team.size > 1:
+        a_qnm = team.alltoall([a_qnm.take(rows, axis=2) for rows in held], axis=1)
+
+    result_qnx = np.empty((len(a_qnm), n_own, b_qmx.shape[2]), np.result_type(a_qnm, b_qmx))
+    for panel in batches(0, b_qmx.shape[2], PANEL):
+        part_qnx = product(a_qnm, peers.allgather(b_qmx[:, :, panel], axis=1))
+        if team.size > 1:
+            part_qnx = team.alltoall([part[None] for part in np.split(part_qnx, cuts, axis=1)])
+            part_qnx = part_qnx.sum(axis=0)
+        result_qnx[:, :, panel] = part_qnx
+    return result_qnx
+
+
+@collective
+def multiply_transposed(processes: ProcessGrid, a_qnx: Array, b_qmx: Array, n_rows: int) -> Array:
+    """A Bᵀ, for a B of `n_rows` in all. A rank may bring any number of rows of A."""
+    if processes.along_atoms.size == 1:
+        return product(a_qnx, b_qmx.swapaxes(1, 2))
+    team, peers, cuts, held = _teams(processes, a_qnx.shape[1], n_rows)
+
+    @collective
+    def term(panel: slice) -> Array:
+        right_qmx = peers.allgather(b_qmx[:, :, panel], axis=1)
+        return product(team.allgather(a_qnx[:, :, panel], axis=1), right_qmx.swapaxes(1, 2))
+
+    total_qnm = term(slice(0, PANEL))
+    for panel in batches(PANEL, a_qnx.shape[2], PANEL):
+        total_qnm += term(panel)
+    if team.size == 1:
+        return total_qnm
+    shuffled_qnm = team.alltoall(np.split(total_qnm, cuts, axis=1), axis=2)
+    return shuffled_qnm.take(np.argsort(np.concatenate(held)), axis=2)
+
+
+@collective
+def summed_overlaps(
+    comm: Comm, a_qxn: Array, b_qxm: Array, owned: list[slice] | None = None
+) -> Array:
+    """This rank's rows n of A† B, summed over the rows x that all ranks have.
+
+    `owned` gives each rank's rows, if they are not its even share.
+    """
+    if comm.size == 1:
+        return product(dagger(a_qxn), b_qxm)
+    owned = owned or [share(a_qxn.shape[2], comm.size, rank) for rank in range(comm.size)]
+    for rank, rows in enumerate(owned):
+        part_qnm = comm.reduce(product(dagger(a_qxn[:, :, rows]), b_qxm), rank)
+        if rank == comm.rank:
+            own_qnm = part_qnm
+    return own_qnm
+
+
+@collective
+def with_dagger(combine: np.ufunc, comm: Comm, rows_qnm: Array) -> Array:
+    """combine(A, A†), for a square A."""
+    columns_qmn = comm.alltoall(np.array_split(rows_qnm, comm.size, axis=2), axis=1)
+    result_qnm = np.empty(rows_qnm.shape, rows_qnm.dtype)
+    for piece in batches(0, rows_qnm.shape[2], CACHED_COLUMNS):
+        combine(rows_qnm[:, :, piece], dagger(columns_qmn[:, piece]), out=result_qnm[:, :, piece])
+    return result_qnm
+
+
+@collective
+def gram(processes: ProcessGrid, a_qnx: Array, n_rows: int) -> Array:
+    """A A†. Without teams, one of two large blocks that mirror each other is computed."""
+    comm = processes.along_atoms
+    if comm.size == 1:
+        return times_dagger(a_qnx)
+    if n_rows < FEW_ROWS or processes.team.size > 1:
+        return multiply_transposed(processes, a_qnx, a_qnx.conj(), n_rows)
+
+    half_qnm = np.zeros((*a_qnx.shape[:2], n_rows), a_qnx.dtype)
+    half_qnm[:, :, processes.own_rows(n_rows)] = times_dagger(a_qnx) / 2
+    blocks = _unmirrored_blocks(comm, n_rows)
+    for panel in batches(0, a_qnx.shape[2], PANEL):
+        all_qnx = comm.allgather(a_qnx[:, :, panel], axis=1)
+        for some, columns in blocks:
+            half_qnm[:, some, columns] += product(
+                a_qnx[:, some, panel], dagger(all_qnx[:, columns])
+            )
+    return with_dagger(np.add, comm, half_qnm)
+
+
+def _unmirrored_blocks(comm: Comm, n_rows: int) -> list[tuple[slice, slice]]:
+    """This rank's blocks of A A† off the diagonal, as (some of its rows, columns).
+
+    Each rank takes the columns of the ranks after it, half way round the ring. Opposite ranks
+    split their block, at the middle of the earlier one's rows.
+    """
+    rows = share(n_rows, comm.size, comm.rank)
+    every_row = slice(None)
+    last = comm.rank + (comm.size - 1) // 2
+    end = share(n_rows, comm.size, last % comm.size).stop
+    blocks = [(every_row, slice(rows.stop, end))]
+    if last >= comm.size:
+        blocks = [(every_row, slice(rows.stop, n_rows)), (every_row, slice(0, end))]
+    if comm.size % 2 == 1:
+        return blocks
+    opposite = share(n_rows, comm.size, (comm.rank + comm.size // 2) % comm.size)
+    if 2 * comm.rank < comm.size:
+        first_half = slice(0, (rows.stop - rows.start) // 2)
+        return [*blocks, (first_half, opposite)]
+    second_half = slice((opposite.start + opposite.stop) // 2, opposite.stop)
+    return [*blocks, (every_row, second_half)]
