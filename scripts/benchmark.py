@@ -38,16 +38,17 @@ def unit() -> float:
     return float(np.median(times))
 
 
-def run(path: Path, *options: Any, ranks: int = 0) -> Record:
-    """One whole process, from start to exit."""
+def run(path: Path, *options: Any, ranks: int = 0, megabytes: int = 0) -> Record:
+    """One whole process, from start to exit, in a job that has these `megabytes` in all."""
+    env = dedicated(ranks) | {"SLURM_MEM_PER_NODE": str(megabytes)}
     folder = Path(tempfile.mkdtemp(dir=path.parent))
     before, began = unit(), time.perf_counter()
-    found = localize(path, folder, *options, ranks=ranks, timeout=7200, env=dedicated(ranks))
+    found = localize(path, folder, *options, ranks=ranks, timeout=7200, env=env)
     seconds, after = time.perf_counter() - began, unit()
     disk = sum(file.stat().st_size for file in folder.rglob("*.*"))
     shutil.rmtree(folder)
     busiest = {name: max(counts) for name, counts in found["work"].items()}
-    guess = predicted(path, max(ranks, 1), *options)
+    guess = predicted(path, max(ranks, 1), env, *options)
     return {
         "seconds": round(seconds, 2),
         "in T": round(2 * seconds / (before + after), 1),
@@ -65,9 +66,9 @@ def run(path: Path, *options: Any, ranks: int = 0) -> Record:
     }
 
 
-def predicted(path: Path, ranks: int, *options: Any) -> Record:
+def predicted(path: Path, ranks: int, env: Record, *options: Any) -> Record:
     options = () if "--checkpoint-every" in options else options
-    text = pmwf("info", path, "--ranks", ranks, *options, check=True).stdout
+    text = pmwf("info", path, "--ranks", ranks, *options, env=env, check=True).stdout
     sizes = re.findall(r"^(memory|disk) +([\d.]+)([KMG])", text, re.MULTILINE)
     return {name: int(float(n) * 1024 ** " KMG".index(prefix)) for name, n, prefix in sizes}
 
@@ -177,7 +178,7 @@ def hard(data: Path) -> Record:
 def counts(data: Path) -> Record:
     """If every one of n ranks repeats the work r, all of them do r (n - 1) more than one rank."""
     path, _ = tiled(data, "si8_k5", "si1000_tiled")
-    runs = {n: run(path, ranks=n) for n in (1, 2, 4, 16)}
+    runs = {n: run(path, ranks=n) for n in (1, 2, 4, 16, 32)}
     repeated = (runs[16]["all_flops"] - runs[1]["all_flops"]) / 15
     share = round(repeated / runs[16]["busiest"]["flops"], 4)
     return {str(n): found for n, found in runs.items()} | {"repeated share at 16": share}
@@ -185,7 +186,56 @@ def counts(data: Path) -> Record:
 
 def si4096(data: Path) -> Record:
     path, cell = tiled(data, "si8_k8", "si4096")
-    return {"cell": cell, "tiled": run(path, ranks=2)}
+    return {"cell": cell, "tiled": run(path, ranks=2, megabytes=16000)}
+
+
+def memory(data: Path) -> Record:
+    """16 ranks stop among the dense steps with a checkpoint, and go on from it to the end."""
+    path, _ = tiled(data, "si8_k8", "si4096")
+    with tempfile.TemporaryDirectory(dir=data) as folder:
+        runs = [
+            localize(path, Path(folder), *options, ranks=16, status=status, timeout=7200)
+            for options, status in ((("--max-iterations", 9), 3), ((), 0))
+        ]
+    return {
+        "peaks": [max(found["work"]["peak_memory"]) for found in runs],
+        "values": [found["channels"][0]["value"] for found in runs],
+        "resumed from": runs[1]["channels"][0]["resumed_from"],
+        "predicted": predicted(path, 16, {}),
+    }
+
+
+def iteration(data: Path) -> Record:
+    paths = [tiled(data, *names)[0] for names in (("si8_k5", "si1000_tiled"), ("si8_k8", "si4096"))]
+    return {path.stem: peer("iterations", path) for path in paths}
+
+
+def si8000(data: Path) -> Record:
+    path, cell = tiled(data, "si8_k10", "si8000")
+    return {"cell": cell, "tiled": run(path, ranks=2, megabytes=16000)}
+
+
+def wavecar(data: Path) -> Record:
+    """A gamma-only WAVECAR of 1,000 atoms with its POTCAR, in a job with 2 GB."""
+    path, cell = tiled(data, "si8_pw5", "si1000_pw")
+    folder = data / "si1000_vasp"
+    if not folder.exists():
+        write_vasp_run(path, folder, gamma_only=True)
+    return {"cell": cell, "tiled": run(folder / "WAVECAR", megabytes=2000)}
+
+
+def unlike_silicon(data: Path) -> Record:
+    return {
+        "si1000": run(tiled(data, "si8_k5", "si1000_tiled")[0]),
+        "512 waters": run(tiled(data, "water64_k2", "water512")[0]),
+        "vacancy": run(ensure(data, "vacancy512")),
+    }
+
+
+def cp2k(data: Path) -> Record:
+    path = ensure(data, "si216")
+    ours = in_turns(path, 3, "--objective", "boys")
+    return {"pm": ours["default"], "boys": ours["other"], "cp2k": peer("cp2k", path)}
 
 
 def plot(data: Path) -> Record:
@@ -232,6 +282,12 @@ CASES = (
     hard,
     counts,
     si4096,
+    memory,
+    iteration,
+    si8000,
+    wavecar,
+    unlike_silicon,
+    cp2k,
     plot,
 )
 

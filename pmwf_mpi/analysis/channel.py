@@ -1,5 +1,7 @@
 """From the optimizer's outcome to the record of its spin channel."""
 
+from math import prod
+
 import numpy as np
 
 from pmwf_mpi.analysis import convention
@@ -10,6 +12,7 @@ from pmwf_mpi.analysis.pi_fractions import pi_fractions
 from pmwf_mpi.charges.amplitudes import Amplitudes
 from pmwf_mpi.charges.weights import Weights
 from pmwf_mpi.common.arrays import Array, squared
+from pmwf_mpi.common.deferred import is_large
 from pmwf_mpi.gauge.gauge import Gauge
 from pmwf_mpi.guess.earlier import Earlier, matching
 from pmwf_mpi.guess.region import on_region
@@ -49,6 +52,7 @@ def analyse(
     gauge = outcome.gauge
     eigenvalue_kb = orbitals.eigenvalues[bands.spin, :, bands.slice]
     energy_qb = eigenvalue_kb[gauge.processes.own_kpoints]
+    amplitudes.make_screen(gauge.with_precision(amplitudes.clusters.dtype))
     main = find_main_atoms(amplitudes, gauge.with_precision(amplitudes.clusters.dtype))
     if earlier is None:
         gauge, main = _arranged(gauge, main, gauge.means(energy_qb), region)
@@ -116,9 +120,13 @@ def analyse(
 
 
 def result_bytes(sizes: Sizes) -> float:
-    """Every rank ends with each channel's W at all k-points, and gathers it through a copy."""
+    """Each channel's W and one more copy: whole if it is small, or else a rank's rows."""
     orbitals = sizes.orbitals
-    return (orbitals.n_spins + 1) * len(orbitals.mesh) * sizes.n_bands**2 * sizes.double_bytes
+    shape = (len(orbitals.mesh), sizes.n_bands, sizes.n_bands)
+    size = prod(shape) * sizes.double_bytes
+    if is_large(shape, orbitals.dtype(np.dtype(float))):
+        size = sizes.gauge_bytes
+    return (orbitals.n_spins + 1) * size
 
 
 @collective

@@ -7,9 +7,9 @@ import numpy as np
 
 from pmwf_mpi.charges.amplitudes import Amplitudes
 from pmwf_mpi.charges.shapes import N_SHAPES, fit
-from pmwf_mpi.common.arrays import Array
+from pmwf_mpi.common.arrays import Array, starts_of
 from pmwf_mpi.gauge.gauge import Gauge
-from pmwf_mpi.parallel.comm import collective
+from pmwf_mpi.parallel.comm import Comm, collective
 
 N_MAIN_ATOMS = 8
 # Shares that symmetry makes equal agree to this many decimals.
@@ -69,18 +69,33 @@ def _largest(lists: list[_Entries]) -> tuple[_Entries, Array]:
 
 
 @collective
+def _largest_of_all(world: Comm, own: _Entries) -> tuple[_Entries, Array]:
+    """`_largest` over all ranks. Only the shapes of the entries that it keeps are sent."""
+    edges = starts_of(world.allgather(np.array([len(own.share_x)])))
+    numbered = _Entries(*map(world.allgather, own[:3]), np.arange(edges[-1]))
+    entries, place_x = _largest([numbered])
+    kept = np.sort(entries.shape_xf)
+    first, stop = edges[world.rank : world.rank + 2]
+    shape_xf = world.allgather(own.shape_xf[kept[(first <= kept) & (kept < stop)] - first])
+    return entries._replace(shape_xf=shape_xf[np.searchsorted(kept, entries.shape_xf)]), place_x
+
+
+@collective
 def find_main_atoms(amplitudes: Amplitudes, gauge: Gauge) -> MainAtoms:
     processes = amplitudes.processes
     mesh = processes.mesh
     own_entries, gram_aff = _own_entries(amplitudes, gauge)
-    entries, j = _largest([_Entries(*map(processes.world.allgather, own_entries))])
+    entries, j = _largest_of_all(processes.world, own_entries)
+    own_atoms = np.flatnonzero(gram_aff.any(axis=(1, 2)))
+    allgather = processes.along_atoms.allgather
+    gram_aff[allgather(own_atoms)] = allgather(gram_aff[own_atoms])
     shape = (gauge.n_orbitals, N_MAIN_ATOMS)
     main = MainAtoms(
         atom_nj=np.full(shape, -1),
         cell_njc=np.zeros((*shape, 3), int),
         share_nj=np.zeros(shape),
         shape_njf=np.zeros((*shape, N_SHAPES), entries.shape_xf.dtype),
-        gram_aff=processes.along_atoms.allreduce(gram_aff),
+        gram_aff=gram_aff,
     )
     n = entries.orbital_x
     atom_x, cell_x = np.divmod(entries.site_x, len(mesh))

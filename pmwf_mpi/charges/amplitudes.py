@@ -1,5 +1,6 @@
 """The localized orbitals as the atoms see them: y(R) = (1/N_k) Σ_k exp(ik·R) U^k B^kᵀ."""
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -86,6 +87,13 @@ class Amplitudes:
         lists = [self._listed.get(cluster.atoms[0], EVERY_ORBITAL) for cluster in clusters]
         for wave, numbers in waves_for(gauge, lists):
             yield wave, self._screened(wave, [(clusters[x], lists[x]) for x in numbers])
+
+    @collective
+    def make_screen(self, gauge: Gauge) -> None:
+        """If there is to be one, and no objective has made it."""
+        if self.threshold is not None and not self.processes.world.allmax(len(self._seen)):
+            for _, patches in self.waves(gauge, refresh=True):
+                deque(patches, maxlen=0)
 
     @collective
     def _screened(self, wave: Wave, items: list[tuple[Cluster, Listed]]) -> Iterator[Patch]:

@@ -7,10 +7,14 @@ import numpy as np
 from pmwf_mpi.common.arrays import Array, ceil_div, product
 from pmwf_mpi.gauge.gauge import Gauge
 from pmwf_mpi.parallel.comm import collective
+from pmwf_mpi.problem.sizes import Sizes
 
 EVERY_ORBITAL = slice(None)
-# A wave's rows may take this much, or as much as the rank's own.
-WAVE_BYTES = 2**25
+# A wave's rows may take this much, or be this part of the number of the rank's own.
+WAVE_BYTES = 2**24 + 2**23
+WAVE_PART = 1 / 4
+# A wave, its rounded copy, its sums, and one of those in transit.
+WAVE_COPIES = 4
 
 # Some orbitals, sorted; or EVERY_ORBITAL.
 Listed = Array | slice
@@ -54,7 +58,7 @@ def most_rows(gauge: Gauge) -> int:
     n_k_groups, n_atom_groups = gauge.processes.shape
     n_kpoints = ceil_div(len(gauge.processes.mesh), n_k_groups)
     row_bytes = n_kpoints * gauge.u_qnb.shape[2] * gauge.dtype.itemsize
-    return max(WAVE_BYTES // row_bytes, ceil_div(gauge.n_orbitals, n_atom_groups))
+    return max(WAVE_BYTES // row_bytes, int(WAVE_PART * gauge.n_orbitals / n_atom_groups))
 
 
 @collective
@@ -84,3 +88,13 @@ def _grouped(lists: list[Listed], n_orbitals: int, limit: int) -> list[tuple[Arr
         used_n[listed] = True
         numbers.append(number)
     return [*groups, (np.flatnonzero(used_n), numbers)]
+
+
+def waves_bytes(sizes: Sizes) -> float:
+    """A rank that is alone in its k-group fetches nothing."""
+    if sizes.n_atom_groups == 1:
+        return 0
+    whole_bytes = sizes.gauge_bytes * sizes.n_atom_groups
+    if sizes.n_bands < sizes.numerics.sketch_screen_from:
+        return WAVE_COPIES * whole_bytes
+    return WAVE_COPIES * min(whole_bytes, max(WAVE_BYTES, WAVE_PART * sizes.gauge_bytes))

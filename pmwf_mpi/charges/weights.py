@@ -11,6 +11,7 @@ from pmwf_mpi.crystal.lattice import Images
 from pmwf_mpi.crystal.quadrature import THINNING
 from pmwf_mpi.orbitals.bloch import BlochOrbitals
 from pmwf_mpi.parallel.comm import Comm, collective
+from pmwf_mpi.parallel.rows import RowExchange
 from pmwf_mpi.problem.numerics import Numerics
 from pmwf_mpi.problem.options import Options
 from pmwf_mpi.problem.ownership import Ownership
@@ -110,13 +111,15 @@ class Weights:
         largest_p = np.full(self.quadrature.size, -np.inf)
         for atom in atoms:
             np.maximum.at(largest_p, *self._logarithms(atom))
-        largest_p = along_atoms.allreduce(largest_p, "MAX")
+        reached = np.flatnonzero(np.isfinite(largest_p)).astype(np.int32)
+        exchange = RowExchange(along_atoms, self.quadrature.size, reached)
+        largest_p[reached] = exchange.combined(np.maximum, -np.inf, largest_p[reached])
         self._supports = {int(atom): self._terms(atom, largest_p) for atom in atoms}
 
         total_p = np.zeros(self.quadrature.size)
         for _, index_p, term_p in self._supports.values():
             np.add.at(total_p, index_p, term_p)
-        total_p = along_atoms.allreduce(total_p)
+        total_p[reached] = exchange.combined(np.add, 0.0, total_p[reached])
         for _, index_p, term_p in self._supports.values():
             term_p /= total_p[index_p]
 

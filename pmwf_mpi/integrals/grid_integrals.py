@@ -163,4 +163,5 @@ class GridIntegrals(Integrals):
             whole_bytes *= 2
             has_operator = True
         slab = min(whole_bytes, slab_bytes(whole_bytes, spare_bytes))
-        return reading_bytes(sizes) + slab + has_operator * position_bytes(sizes)
+        whole_z = position_bytes(sizes) * sizes.n_atom_groups / sizes.n_own_kpoints
+        return reading_bytes(sizes) + slab + has_operator * (position_bytes(sizes) + whole_z)

@@ -19,9 +19,8 @@ CONVERGED = "converged"
 SINGLE_PRECISION_GRADIENT = 3e-6
 # Radians that an escape counts for: enough to renew the preconditioner, and soon the screen.
 ESCAPE_DRIFT = 1.0
-# Copies of U that are alive during a step: whole, and split by rows.
-WHOLE_COPIES = 3.5
-SPLIT_COPIES = 3
+# Arrays as large as U in double precision that are alive during a step, apart from the history.
+STEP_COPIES = 5.5
 
 Print = Callable[[str], None]
 
@@ -190,5 +189,7 @@ def optimizer_bytes(sizes: Sizes) -> float:
     """The history, and the copies of U during a step."""
     n_elements = len(sizes.orbitals.mesh) * sizes.n_bands**2
     own_elements = n_elements / (sizes.n_k_groups * sizes.n_atom_groups)
-    history = 2 * history_length(n_elements) * own_elements * sizes.real_bytes
-    return history + sizes.gauge_bytes * (WHOLE_COPIES + SPLIT_COPIES / sizes.n_atom_groups)
+    history = (
+        2 * history_length(n_elements, len(sizes.orbitals.mesh)) * own_elements * sizes.real_bytes
+    )
+    return history + STEP_COPIES * sizes.gauge_bytes

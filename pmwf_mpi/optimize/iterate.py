@@ -7,6 +7,7 @@ import numpy as np
 from pmwf_mpi.common.arrays import Array, with_precision
 from pmwf_mpi.gauge.gauge import Gauge
 from pmwf_mpi.gauge.tangents import Generator, Tangents
+from pmwf_mpi.optimize.lbfgs import HUGE_ELEMENTS
 from pmwf_mpi.optimize.objective import Objective
 from pmwf_mpi.optimize.state import State
 from pmwf_mpi.parallel.comm import collective
@@ -93,6 +94,8 @@ class Iterate:
     def confirm(self) -> None:
         """Go on in double precision, and with a new screen."""
         if self.state.gauge.is_single:
+            if self.tangents.n_elements > HUGE_ELEMENTS:  # to make room; a further step is rare
+                self.state.forget_history()
             self.state.gauge = self.state.gauge.with_precision(float).polished()
         self.refresh()
 

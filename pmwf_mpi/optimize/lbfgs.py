@@ -17,6 +17,9 @@ from pmwf_mpi.parallel.comm import collective
 # Long histories resolve flat modes, but each entry costs two copies of U.
 HISTORY_ELEMENTS = 20_000_000
 SHORTEST_HISTORY = 4
+# Beyond this many elements, memory is scarcer still, and sparse steps resolve the flat modes.
+HUGE_ELEMENTS = 50_000_000
+HUGE_HISTORY = 2
 LONGEST_HISTORY = 30
 # The least curvature that the preconditioner assumes, in units of the objective's scale.
 CURVATURE_FLOOR = 0.05
@@ -29,7 +32,9 @@ class Secant(NamedTuple):
     gradient_change_Rnm: Array
 
 
-def history_length(n_elements: int) -> int:
+def history_length(n_elements: int, n_kpoints: int) -> int:
+    if n_elements > HUGE_ELEMENTS and n_kpoints == 1:
+        return HUGE_HISTORY
     affordable = HISTORY_ELEMENTS // max(n_elements, 1)
     return int(np.clip(affordable, SHORTEST_HISTORY, LONGEST_HISTORY))
 

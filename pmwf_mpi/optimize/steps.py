@@ -48,7 +48,8 @@ def quasi_newton_step(iterate: Iterate) -> bool:
         change_Rnm = start.gradient_Rnm - step.point.gradient_Rnm
         entry = lbfgs.secant(direction_Rnm, step.length, change_Rnm, slope - step.slope)
         state.history.append(entry)
-        del state.history[: -lbfgs.history_length(tangents.n_elements)]
+        length = lbfgs.history_length(tangents.n_elements, len(tangents.processes.mesh))
+        del state.history[:-length]
     iterate.accept(step.point, angle)
     return True
 

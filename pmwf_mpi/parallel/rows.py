@@ -38,6 +38,14 @@ class RowExchange:
         return np.ascontiguousarray(self._comm.alltoall(parts, axis=1))
 
     @collective
+    def combined(self, combine: np.ufunc, neutral: float, wanted_n: Array) -> Array:
+        """For each wanted row, what `combine` makes of the numbers that all ranks have for it."""
+        total_n = np.full(self._own.stop - self._own.start, neutral)
+        received_n = self._comm.alltoall(np.split(wanted_n, self._cuts))
+        combine.at(total_n, np.concatenate(self._asked), received_n)
+        return self.fetch(total_n[None, :, None])[0, :, 0]
+
+    @collective
     def summed(self, wanted_xny: Array, total_xny: Array | None = None) -> Array:
         """This rank's own rows of the sum of what all ranks have. Uses up both arrays."""
         if total_xny is None and self._is_idle:

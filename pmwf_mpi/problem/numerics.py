@@ -83,7 +83,7 @@ def choose_numerics(options: Options, n_atoms: int, n_bands: int) -> Numerics:
     if accuracy >= THINNING_ACCURACY:
         thin_weight = THIN_WEIGHT
     screen_from: float = LARGE
-    if options.objective == "boys":  # it does not use the blocks
+    if options.objective == "boys" and n_bands < VERY_LARGE:  # only the analysis uses the blocks
         screen_from = np.inf
     return Numerics(
         accuracy=accuracy,

@@ -55,5 +55,5 @@ class Sizes:
 
     @property
     def gauge_bytes(self) -> int:
-        """Of U at a rank's k-points, in double precision."""
-        return self.n_columns * self.n_bands * self.double_bytes
+        """Of a rank's rows of U at its k-points, in double precision."""
+        return self.n_columns * ceil_div(self.n_bands, self.n_atom_groups) * self.double_bytes

@@ -8,6 +8,7 @@ from ase.data import covalent_radii
 from pmwf_mpi.analysis.channel import result_bytes
 from pmwf_mpi.charges.amplitudes import amplitudes_bytes
 from pmwf_mpi.charges.block import factors_bytes, operators_bytes
+from pmwf_mpi.charges.waves import waves_bytes
 from pmwf_mpi.charges.weights import typical_points, weight_model, weights_bytes
 from pmwf_mpi.common.errors import InputError
 from pmwf_mpi.common.log import size_text
@@ -26,6 +27,8 @@ from pmwf_mpi.run.representation import process_shape, representation
 PYTHON_BYTES = 145 * 2**20
 # What a result holds of each orbital, apart from W.
 RESULT_BYTES_PER_ORBITAL = 2400
+# The optimizer's U in the blocks' precision, beside the copies that the result counts.
+ANALYSED_COPIES = 0.5
 # Of the memory that is left, the blocks get this part; the rest covers the estimate's error.
 BUDGET_PART = 0.7
 ADVICE_MARGIN = 1.2
@@ -84,12 +87,13 @@ def _peak_bytes(sizes: Sizes, sets: list[BandSet], budget: float, boys: bool) ->
     always = PYTHON_BYTES + weights_bytes(sizes) + sizes.n_own_atoms * operators_bytes(sizes)
     held = min(factors_bytes(sizes), budget)
     build = kind.sampler.peak_bytes(sizes, budget)
-    optimize = optimizer_bytes(sizes) + amplitudes_bytes(sizes) + boys * position_bytes(sizes)
+    optimize = optimizer_bytes(sizes) + amplitudes_bytes(sizes) + waves_bytes(sizes)
+    optimize += boys * position_bytes(sizes)
     analyse = kind.integrals.peak_bytes(sizes, budget - held, boys)
-    analyse = max(analyse, result_bytes(sizes))
+    analyse += ANALYSED_COPIES * sizes.gauge_bytes + result_bytes(sizes)
     shape = (sizes.n_k_groups, sizes.n_atom_groups)
     projections, complete = preparing_bytes(sizes.orbitals, sets, shape, sizes.numerics.precision)
-    return always + projections + max(complete, build, held + optimize, held + analyse)
+    return always + projections + max(complete, build, held + optimize, analyse)
 
 
 def _disk_bytes(sizes: Sizes, sets: list[BandSet]) -> float:
