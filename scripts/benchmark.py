@@ -7,8 +7,11 @@ T is one 2000 × 2000 float64 matrix product on one thread, timed before and aft
 """
 
 import json
+import os
 import re
 import shutil
+import signal
+import subprocess
 import sys
 import tempfile
 import time
@@ -18,7 +21,8 @@ from typing import Any
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests/support"))
 
 import numpy as np
-from launch import dedicated, localize, pmwf, python
+from kill_test import rank_processes
+from launch import ENVIRONMENT, command, dedicated, localize, pmwf, python, summary
 from systems import ensure
 from threadpoolctl import threadpool_limits
 from tile import tile
@@ -38,12 +42,30 @@ def unit() -> float:
     return float(np.median(times))
 
 
+def watched(
+    path: Path, folder: Path, *options: Any, ranks: int, env: Record, stop: int = 0
+) -> Record:
+    """A run's summary, with the seconds of its iterations. It gets a signal in dense one `stop`."""
+    arguments = ("-m", "pmwf_mpi", "localize", path, "-o", folder, *options)
+    stamps: Record = {"sparse": [], "dense": []}
+    launch = command(*arguments, ranks=ranks, timeout=7200)
+    with subprocess.Popen(launch, env=ENVIRONMENT | env, stdout=subprocess.PIPE, text=True) as job:
+        for line in job.stdout:
+            if re.match(r" +\d+ +\S+ +\S+( +sparse)?$", line):
+                stamps["sparse" if "sparse" in line else "dense"].append(time.perf_counter())
+                if stop and len(stamps["dense"]) == stop:
+                    os.kill(rank_processes(job.pid)[0], signal.SIGUSR1)
+    if job.returncode != (75 if stop else 0):
+        raise RuntimeError(f"exit status {job.returncode}")
+    return summary(folder) | {kind: np.diff(t).round(2).tolist() for kind, t in stamps.items()}
+
+
 def run(path: Path, *options: Any, ranks: int = 0, megabytes: int = 0) -> Record:
     """One whole process, from start to exit, in a job that has these `megabytes` in all."""
     env = dedicated(ranks) | {"SLURM_MEM_PER_NODE": str(megabytes)}
     folder = Path(tempfile.mkdtemp(dir=path.parent))
     before, began = unit(), time.perf_counter()
-    found = localize(path, folder, *options, ranks=ranks, timeout=7200, env=env)
+    found = watched(path, folder, *options, ranks=ranks, env=env)
     seconds, after = time.perf_counter() - began, unit()
     disk = sum(file.stat().st_size for file in folder.rglob("*.*"))
     shutil.rmtree(folder)
@@ -55,6 +77,7 @@ def run(path: Path, *options: Any, ranks: int = 0, megabytes: int = 0) -> Record
         "value": sum(channel["value"] for channel in found["channels"]),
         "spread": sum(sum(channel["spreads"]) for channel in found["channels"]),
         "iterations": [channel["iterations"] for channel in found["channels"]],
+        "seconds an iteration": {kind: found[kind] for kind in ("sparse", "dense")},
         "stages": {stage: round(spent, 1) for stage, spent in found["seconds"].items()},
         "busiest": busiest,
         "all_flops": sum(found["work"]["flops"]),
@@ -193,21 +216,13 @@ def memory(data: Path) -> Record:
     """16 ranks stop among the dense steps with a checkpoint, and go on from it to the end."""
     path, _ = tiled(data, "si8_k8", "si4096")
     with tempfile.TemporaryDirectory(dir=data) as folder:
-        runs = [
-            localize(path, Path(folder), *options, ranks=16, status=status, timeout=7200)
-            for options, status in ((("--max-iterations", 9), 3), ((), 0))
-        ]
+        runs = [watched(path, Path(folder), ranks=16, env={}, stop=stop) for stop in (3, 0)]
     return {
         "peaks": [max(found["work"]["peak_memory"]) for found in runs],
         "values": [found["channels"][0]["value"] for found in runs],
         "resumed from": runs[1]["channels"][0]["resumed_from"],
         "predicted": predicted(path, 16, {}),
     }
-
-
-def iteration(data: Path) -> Record:
-    paths = [tiled(data, *names)[0] for names in (("si8_k5", "si1000_tiled"), ("si8_k8", "si4096"))]
-    return {path.stem: peer("iterations", path) for path in paths}
 
 
 def si8000(data: Path) -> Record:
@@ -283,7 +298,6 @@ CASES = (
     counts,
     si4096,
     memory,
-    iteration,
     si8000,
     wavecar,
     unlike_silicon,

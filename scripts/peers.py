@@ -3,7 +3,6 @@
 python scripts/peers.py gpaw FILE      whole run of GPAW's PipekMezey; prints its value
 python scripts/peers.py pyscf FILE     our optimizer and PySCF's on the same charges and start
 python scripts/peers.py ours FILE      our optimizer alone
-python scripts/peers.py iterations FILE    the seconds of each of our iterations
 python scripts/peers.py cp2k FILE      CP2K's localization on the same atoms; needs cp2k.ssmp on the
                                        PATH, and CP2K_DATA_DIR
 """
@@ -100,29 +99,6 @@ def cp2k_localization(path: str, folder: Path) -> Record:
     return {"seconds": float(re.search(r"qs_loc_driver .* (\S+)\n", done.stdout)[1])}
 
 
-def iteration_times(path: str, folder: Path) -> Record:
-    """From one line of the log to the next, for the sparse and the dense iterations."""
-    from stages import planned
-
-    from pmwf_mpi.common.log import Log
-    from pmwf_mpi.run.pipeline import localize_all
-    from pmwf_mpi.run.restart import Restart
-
-    stamps = []
-
-    class Stamping(Log):
-        def __call__(self, text: str = "", end: str = "\n") -> None:
-            if re.match(r" +\d+ ", text):
-                stamps.append((text.endswith("sparse"), time.perf_counter()))
-
-    plan, log = planned(Path(path), max_iterations=10), Stamping(None)
-    localize_all(plan, Restart(plan, log, folder, Path()), log)
-    return {
-        name: np.diff([stamp for kind, stamp in stamps if kind == sparse]).round(3).tolist()
-        for name, sparse in (("sparse", True), ("dense", False))
-    }
-
-
 def our_optimizer(path: str, folder: Path) -> tuple[Callable[[], Record], list[Any], Any, Any]:
     """A timed run, the factors √C_0 B of each atom, the start, and the orbitals."""
     from stages import built, ignore, planned
@@ -194,10 +170,9 @@ if __name__ == "__main__":
     peer, source = sys.argv[1:]
     if peer == "gpaw":
         print(json.dumps({"value": gpaw_value(source)}))
-    elif peer in ("cp2k", "iterations"):
-        measure = {"cp2k": cp2k_localization, "iterations": iteration_times}[peer]
+    elif peer == "cp2k":
         with tempfile.TemporaryDirectory() as scratch:
-            print(json.dumps(measure(source, Path(scratch))))
+            print(json.dumps(cp2k_localization(source, Path(scratch))))
     else:
         with tempfile.TemporaryDirectory() as scratch:
             ours, *given = our_optimizer(source, Path(scratch))

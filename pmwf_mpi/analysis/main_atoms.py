@@ -72,7 +72,8 @@ def _largest(lists: list[_Entries]) -> tuple[_Entries, Array]:
 def _largest_of_all(world: Comm, own: _Entries) -> tuple[_Entries, Array]:
     """`_largest` over all ranks. Only the shapes of the entries that it keeps are sent."""
     edges = starts_of(world.allgather(np.array([len(own.share_x)])))
-    numbered = _Entries(*map(world.allgather, own[:3]), np.arange(edges[-1]))
+    orbital_x, share_x, site_x = map(world.allgather, own[:3])
+    numbered = _Entries(orbital_x, share_x, site_x, np.arange(edges[-1]))
     entries, place_x = _largest([numbered])
     kept = np.sort(entries.shape_xf)
     first, stop = edges[world.rank : world.rank + 2]
