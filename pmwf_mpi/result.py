@@ -23,7 +23,7 @@ PSEUDO_ERRORS = (
     "POTCAR files beside the input, or name their folder with --datasets."
 )
 # How the labels of the orbitals that belong to one atom begin.
-ONE_CENTRE = ("core", "lone pair", "unpaired", "empty")
+ONE_CENTRE = ("core", "lone pair", "unpaired", "empty", "atomic")
 
 
 def _empty() -> Any:
@@ -36,8 +36,8 @@ class Channel:
 
     Orbital n is (1/N_k) Σ_k Σ_b W[k, b, n] φ_bk, over the bands range(*bands). Its largest
     charges, `shares[n]`, are on the atoms `main_atoms[n]` (-1 pads the list) in the cells
-    `images[n]`. `characters[n]` is its s, p and d character on the first of them. Only the
-    fields in docs/reference.md are public.
+    `images[n]`. `characters[n]` is its s, p and d character on the first of them. Only
+    orbitals made by shells have a `frozen_window`. Only the fields in docs/reference.md are public.
     """
 
     spin: int
@@ -71,6 +71,8 @@ class Channel:
     open_axes: Array = _empty()
     cuts: Array = _empty()
     berry_shift: Array = _empty()
+    frozen_window: list[float] | None = None
+    interpolation_error: float | None = None
 
     def __repr__(self) -> str:
         shown = (item.name for item in fields(self) if item.repr and item.name != "W")
@@ -113,6 +115,9 @@ class Channel:
             "centres": self.centres.tolist(),
             "spreads": self.spreads.tolist(),
             "kinds": self.kinds,
+            "occupations": self.occupations.tolist(),
+            "frozen_window": self.frozen_window,
+            "interpolation_error": self.interpolation_error,
         }
 
 
@@ -137,6 +142,9 @@ class Identity:
     charge: float | None = None
     empty_bands: str | None = None
     datasets: str | None = None
+    shells: str | None = None
+    frozen_window: str | None = None
+    outer_window: str | None = None
 
 
 @dataclass(frozen=True)
@@ -176,6 +184,7 @@ class Result:
     mesh: Mesh = field(repr=False)
     provenance: Provenance = field(repr=False)
     moments: Array = _empty()
+    fermi_level: float | None = None
 
     @property
     def kpoints(self) -> Array:
@@ -206,6 +215,7 @@ class Result:
             "grid": self.provenance.process_grid,
             "charges": _with_nulls(self.charges),
             "moments": _with_nulls(self.moments),
+            "fermi_level": self.fermi_level,
             "warnings": self.warnings,
             "seconds": self.seconds,
             "work": self.provenance.work,

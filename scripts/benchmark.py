@@ -227,7 +227,7 @@ def memory(data: Path) -> Record:
 
 def si8000(data: Path) -> Record:
     path, cell = tiled(data, "si8_k10", "si8000")
-    return {"cell": cell, "tiled": run(path, ranks=2, megabytes=16000)}
+    return {"cell": cell, "tiled": run(path, megabytes=16000)}
 
 
 def wavecar(data: Path) -> Record:

@@ -6,7 +6,8 @@ import numpy as np
 
 from pmwf_mpi.analysis import convention
 from pmwf_mpi.analysis.characters import characters, dual_shapes
-from pmwf_mpi.analysis.kinds import classify, core_orbitals
+from pmwf_mpi.analysis.interpolation import judged
+from pmwf_mpi.analysis.kinds import classify, classify_by_shell, core_orbitals
 from pmwf_mpi.analysis.main_atoms import MainAtoms, find_main_atoms
 from pmwf_mpi.analysis.pi_fractions import pi_fractions
 from pmwf_mpi.charges.amplitudes import Amplitudes
@@ -26,6 +27,7 @@ from pmwf_mpi.parallel.comm import collective
 from pmwf_mpi.problem.options import OBJECTIVES, Options
 from pmwf_mpi.problem.sizes import Sizes
 from pmwf_mpi.result import Channel
+from pmwf_mpi.subspace.choice import Choice
 
 # The log warns if the orbitals' norms make the spreads more uncertain than this.
 UNCERTAIN_SPREAD = 0.02
@@ -44,6 +46,7 @@ def analyse(
     weights: Weights,
     options: Options,
     earlier: Earlier | None,
+    choice: Choice | None,
 ) -> Channel:
     """Orbitals that continue `earlier` ones keep their order, sign and cell."""
     orbitals = integrals.orbitals
@@ -78,13 +81,21 @@ def analyse(
     n_core_a = core_counts(orbitals.atoms.numbers, orbitals.valence, bands.start)
     if region is not None:  # other atoms' cores are missing, and their bonds must not stand in
         n_core_a *= np.isin(np.arange(len(n_core_a)), region)
+    if choice is not None:
+        n_core_a = choice.n_core_a
     core_n = core_orbitals(main, energy_n, n_core_a)
     symbol_a = np.array(orbitals.atoms.get_chemical_symbols())
     populations = np.zeros(0)
     if bands.filled and region is None and moments.density is not None:
         populations = moments.density.populations(weights, gauge.processes.along_atoms)
-    warnings = _warnings(outcome, moments, f_kb, bands.spin)
-    return Channel(
+    character_nl = characters(main, orbitals.atoms.numbers, core_n)
+    warnings = _warnings(outcome, moments, bands.spin)
+    if choice is None:
+        labels = classify(symbol_a, main, pi_n, planar_n, core_n, occupation_n < 1 / 2)
+        warnings += _filling_warnings(f_kb, bands.spin)
+    else:
+        labels = classify_by_shell(symbol_a, main, pi_n, planar_n, core_n, character_nl)
+    channel = Channel(
         spin=bands.spin,
         bands=(bands.start, bands.stop),
         objective=options.objective,
@@ -102,7 +113,7 @@ def analyse(
         spreads=moments.spreads(),
         energies=energy_n,
         pi_fractions=pi_n,
-        labels=classify(symbol_a, main, pi_n, planar_n, core_n, occupation_n < 1 / 2),
+        labels=labels,
         main_atoms=main.atom_nj,
         images=main.cell_njc,
         shares=main.share_nj,
@@ -111,12 +122,15 @@ def analyse(
         shapes=main.shape_njf,
         populations=populations,
         occupations=occupation_n,
-        characters=characters(main, orbitals.atoms.numbers, core_n),
+        characters=character_nl,
         dual_shapes=dual_shapes(main),
         open_axes=moments.probes.vacuum.open_c,
         berry_shift=moments.berry_shift(),
         cuts=moments.probes.vacuum.cut_c,
     )
+    if choice is None:
+        return channel
+    return judged(channel.changed(frozen_window=list(choice.window)), gauge, orbitals)
 
 
 def result_bytes(sizes: Sizes) -> float:
@@ -164,15 +178,19 @@ def _atomic_values(
     return values
 
 
-def _warnings(outcome: Outcome, moments: Moments, f_kb: Array, spin: int) -> list[str]:
+def _filling_warnings(f_kb: Array, spin: int) -> list[str]:
+    if not f_kb.min() < 1 / 2 < f_kb.max():
+        return []
+    return [
+        f"spin {spin}: --bands mixes full and empty bands, so an orbital may be partly "
+        "filled. Those that are more than half full are labelled as occupied."
+    ]
+
+
+def _warnings(outcome: Outcome, moments: Moments, spin: int) -> list[str]:
     warnings = []
     if not outcome.converged:
         warnings.append(f"spin {spin} has not converged: {outcome.reason}.")
-    if f_kb.min() < 1 / 2 < f_kb.max():
-        warnings.append(
-            f"spin {spin}: --bands mixes full and empty bands, so an orbital may be partly "
-            "filled. Those that are more than half full are labelled as occupied."
-        )
     uncertainty = abs(moments.spreads(normalized=True).sum() / moments.spreads().sum() - 1)
     if uncertainty > UNCERTAIN_SPREAD:
         warnings.append(

@@ -15,6 +15,10 @@ PAIR_SHARE = 0.5
 THIRD_SHARE = 0.15
 # A many-centre orbital is named for the atoms with this part of its largest share.
 NAMED_PART = 0.3
+# An orbital of a shell is its first atom's, unless the second has this part of the first's share.
+EVEN_SHARE = 0.7
+# It is named for the angular momenta with this part of its shape.
+NAMED_CHARACTER = 0.15
 
 
 def classify(
@@ -49,6 +53,30 @@ def classify(
             labels.append(f"many-centre{star_n[n]} {'-'.join(sorted(named))}")
         else:
             labels.append(f"{bond_n[n]}{star_n[n]} {'-'.join(sorted(symbol_j[:2]))}")
+    return labels
+
+
+def classify_by_shell(
+    symbol_a: Array,
+    main: MainAtoms,
+    pi_n: Array,
+    planar_n: Array,
+    core_n: Array,
+    character_nl: Array,
+) -> list[str]:
+    """For orbitals that stand for an atom's functions: "atomic d Cu", "atomic sp C" and so on.
+
+    In a plane, s and p orbitals are "atomic sigma" or "atomic pi". An orbital that two atoms share
+    alike is named as a bond.
+    """
+    labels = classify(symbol_a, main, pi_n, planar_n, core_n, np.zeros(len(core_n), bool))
+    own_n = (main.share_nj[:, 1] < EVEN_SHARE * main.share_nj[:, 0]) & ~core_n
+    letter_l = np.array(list("spd"))
+    for n in np.flatnonzero(own_n):
+        name = "".join(letter_l[character_nl[n] > NAMED_CHARACTER]) or "f"
+        if planar_n[n] and name in ("s", "p", "sp") and not PURE <= pi_n[n] <= 1 - PURE:
+            name = ("sigma", "pi")[round(pi_n[n])]
+        labels[n] = f"atomic {name} {symbol_a[main.atom_nj[n, 0]]}"
     return labels
 
 

@@ -111,6 +111,11 @@ class GridSampler(Sampler):
         """The sketch's part of the two passes."""
         return 1 / 2
 
+    def _sketched(self) -> Array:
+        """Whether each k-point counts in the sketch."""
+        place_k = np.random.default_rng(0).permutation(len(self.processes.mesh))
+        return place_k < (self.numerics.sketched_kpoints or len(place_k))
+
     def _empty_sketches(self, atoms: list[int], width: int) -> list[Array]:
         sizes = [len(self.weights.points(atom)) + len(self.paw_root(atom)) for atom in atoms]
         return [np.zeros((size, width), self.precision) for size in sizes]
@@ -124,7 +129,7 @@ class GridSampler(Sampler):
             return self.omega(self.processes.own_kpoints[q], width).astype(self.precision)
 
         sketches = self._empty_sketches(atoms, width)
-        for place, q, bands, x_pb in self._stream(atoms, self.bands, poll):
+        for place, q, bands, x_pb in self._stream(atoms, self.bands, poll, self._sketched()):
             rows = slice(bands.start * self.n_parts, bands.stop * self.n_parts)
             sketches[place] += product(as_real(x_pb), omega(q)[rows])
         return [self.processes.along_k.allreduce(sketch_pw) for sketch_pw in sketches]
@@ -155,7 +160,8 @@ class GridSampler(Sampler):
     def _project(self, bases: dict[int, Array], work: Unfinished, poll: Poll) -> None:
         """Complete χᵀ X_A for each atom."""
         atoms = list(bases)
-        for place, q, bands, x_pb in self._stream(atoms, self.bands, poll, progress=work):
+        every_k = np.ones(len(self.processes.mesh), bool)
+        for place, q, bands, x_pb in self._stream(atoms, self.bands, poll, every_k, progress=work):
             atom = atoms[place]
             work.factors[atom][:, q, bands] = product(bases[atom].T, x_pb)
 
@@ -165,10 +171,11 @@ class GridSampler(Sampler):
         atoms: list[int],
         bands: BandSet,
         poll: Poll,
+        used_k: Array,
         orbitals_at: Callable[[int], BlochOrbitals] | None = None,
         progress: Unfinished | None = None,
     ) -> Iterator[Columns]:
-        """One pass over the bands, from and with the count of steps in `progress`.
+        """One pass over the bands at the `used_k`, from and with the count of steps in `progress`.
 
         `orbitals_at(k)` puts other orbitals in place of the input's.
         """
@@ -188,7 +195,7 @@ class GridSampler(Sampler):
         for step in range(progress.n_steps, n_steps):
             poll(step / n_steps)
             q, number = divmod(step, len(rounds))
-            if q < len(processes.own_kpoints):  # other k-groups only poll
+            if used_k[processes.own_kpoints[q : q + 1]].any():  # other k-groups only poll
                 k = processes.own_kpoints[q]
                 batch = rounds[number]
                 n_bands = batch.stop - batch.start
@@ -260,7 +267,9 @@ class PlaneWaveSampler(GridSampler):
             return super()._sketch(atoms, width, poll)
         sketches = self._empty_sketches(atoms, width)
         mixtures = BandSet(self.bands.spin, 0, width)
-        stream = self._stream(atoms, mixtures, poll, lambda k: self._mixtures(k, width))
+        stream = self._stream(
+            atoms, mixtures, poll, self._sketched(), lambda k: self._mixtures(k, width)
+        )
         for place, _, columns, x_pw in stream:
             sketches[place][:, columns] += x_pw.real
         return [self.processes.along_k.allreduce(sketch_pw) for sketch_pw in sketches]

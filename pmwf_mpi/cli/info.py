@@ -8,9 +8,10 @@ from pmwf_mpi.cli.localize import add_options, given_options
 from pmwf_mpi.common.errors import InputError
 from pmwf_mpi.common.files import damaged
 from pmwf_mpi.common.log import Log, size_text
-from pmwf_mpi.orbitals.bands import band_warnings, choose_bands
+from pmwf_mpi.orbitals.bands import band_warnings
 from pmwf_mpi.parallel.comm import Comm, collective
 from pmwf_mpi.parallel.failures import run_on_root
+from pmwf_mpi.problem.entangled import choose_sets
 from pmwf_mpi.problem.options import Options, flag, idle_options, parse_options
 from pmwf_mpi.readers import open_input
 from pmwf_mpi.result import Identity
@@ -28,6 +29,9 @@ OPTIONS = (
     "cutoff",
     "spin",
     "bands",
+    "shells",
+    "frozen_window",
+    "outer_window",
     "accuracy",
     "grid",
     "memory",
@@ -111,17 +115,20 @@ def _describe_input(path: Path, options: Options, n_ranks: int, log: Log) -> Non
         path, options.structure, options.valence, options.charge, options.datasets
     )
     log_input(log, orbitals)
+    sets, entangled = choose_sets(orbitals, options)
     for text in orbitals.notes + idle_options(options):
         log.warn(text)
-    sets = choose_bands(orbitals, options.spin, options.bands)
     for bands in sets:
+        if entangled is not None:
+            log.item(f"spin {bands.spin}", f"shells {entangled}, bands {bands.start}:{bands.stop}")
+            continue
         log.item(f"spin {bands.spin}", f"{len(bands)} orbital(s), bands {bands.start}:{bands.stop}")
         for text in band_warnings(orbitals, bands, by_occupation=options.bands is None):
             log.warn(text)
     budget = inf
     if options.memory is not None:
         budget = options.memory
-    needs = estimate(orbitals, sets, options, n_ranks, budget)
+    needs = estimate(orbitals, sets, options, n_ranks, budget, entangled)
     n_k_groups, n_atom_groups = needs.shape
     least = size_text(needs.memory - needs.optional)
     log.item("grid", f"{n_k_groups}x{n_atom_groups} (k-groups x atom-groups) for {n_ranks} rank(s)")

@@ -11,7 +11,7 @@ import numpy as np
 from pmwf_mpi.common.arrays import Array
 from pmwf_mpi.export.figures import overview_svg
 from pmwf_mpi.export.scene import Scene
-from pmwf_mpi.export.table import COLUMNS, shown_rows
+from pmwf_mpi.export.table import shown_columns, shown_rows
 from pmwf_mpi.result import Channel, Result
 
 # Four rows of pictures in the report.
@@ -44,7 +44,7 @@ def report_html(result: Result, scenes: list[Scene], notes: list[str]) -> str:
         caveats=_warnings(result.caveats),
         overview=overview_svg(result),
         gallery="\n".join(_canvas(scene) for scene in scenes),
-        header=_rows([list(COLUMNS)], "th"),
+        header=_rows([shown_columns(result.channel())], "th"),
         table="\n".join(tables),
         scenes=json.dumps(scene_data, separators=(",", ":")),
         viewer=_resource("viewer.js"),

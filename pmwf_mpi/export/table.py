@@ -12,6 +12,7 @@ from pmwf_mpi.result import ONE_CENTRE, Channel, Result
 COLUMNS = ("spin", "orbital", "kind", "x", "y", "z", "spread", "energy", "sigma", "pi", "atoms")
 # bonds.csv has these after the others.
 CHARACTERS = ("s", "p", "d")
+OCCUPATION = "occupation"
 # Smaller shares are tails, which would crowd the table.
 SMALLEST_SHARE = 0.05
 CSV_DECIMALS = 5
@@ -52,6 +53,13 @@ def table_rows(result: Result, channel: Channel, decimals: int) -> list[list[str
     return rows
 
 
+def shown_columns(channel: Channel) -> list[str]:
+    """Orbitals made by shells are partly filled, and show by how much."""
+    if channel.frozen_window is None:
+        return list(COLUMNS)
+    return [*COLUMNS[:-1], OCCUPATION, COLUMNS[-1]]
+
+
 def shown_rows(result: Result, channel: Channel, decimals: int) -> list[list[str]]:
     """The same for a reader: an orbital on one atom has a character, not σ and π fractions."""
     rows = table_rows(result, channel, decimals)
@@ -63,17 +71,23 @@ def shown_rows(result: Result, channel: Channel, decimals: int) -> list[list[str
             parts = [f"{name} {part:.2f}" for name, part in pairs if part >= SMALLEST_SHARE]
             if parts:
                 row[-1] += f" ({', '.join(parts)})"
+    if channel.frozen_window is not None:
+        for row, occupation in zip(rows, channel.occupations, strict=True):
+            row.insert(-1, f"{occupation:z.{decimals}f}")
     return rows
 
 
 def save_table(path: Path, result: Result) -> None:
     with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
-        writer.writerow(COLUMNS + CHARACTERS)
+        writer.writerow((*COLUMNS, *CHARACTERS, OCCUPATION))
         for channel in result.channels:
             character_nl = channel.characters
             if not len(character_nl):  # the channel is from a release that had none
                 character_nl = np.full((channel.orbitals, len(CHARACTERS)), np.nan)
+            occupation_n = channel.occupations
+            if not len(occupation_n):
+                occupation_n = np.full(channel.orbitals, np.nan)
             rows = table_rows(result, channel, CSV_DECIMALS)
-            for row, character_l in zip(rows, character_nl.tolist(), strict=True):
-                writer.writerow(row + [f"{part:z.{CSV_DECIMALS}f}" for part in character_l])
+            for row, more_x in zip(rows, np.c_[character_nl, occupation_n].tolist(), strict=True):
+                writer.writerow(row + [f"{number:z.{CSV_DECIMALS}f}" for number in more_x])

@@ -118,6 +118,16 @@ class Gauge:
         """For the rows of these orbitals, in U or in any matrix that is split like it."""
         return RowExchange(self.processes.along_atoms, self.n_orbitals, wanted)
 
+    def masked(self, kept_qb: Array) -> "Gauge":
+        """Without the other bands, and so no longer orthonormal."""
+        return replace(self, u_qnb=self.u_qnb * kept_qb[:, None])
+
+    @collective
+    def nearest_to(self, trials: "Gauge") -> "Gauge":
+        """The orthonormal orbitals in this span that are nearest to as many trial orbitals."""
+        turn_qmn = self.overlaps(trials.u_qnb.astype(self.dtype, copy=False))
+        return self.rotated(polar(self.processes, turn_qmn, self.n_orbitals))
+
     def at(self, q: int) -> "Gauge":
         """At one of this rank's k-points, for products within its k-group."""
         return replace(self, u_qnb=self.u_qnb[q : q + 1])

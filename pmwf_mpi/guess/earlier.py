@@ -44,11 +44,8 @@ def earlier_orbitals(
     unpolarized = result.provenance.n_spins == 1
     offers = [channel for channel in result.channels if unpolarized or channel.spin == bands.spin]
     n_offered = sum(channel.orbitals for channel in offers)
-    if n_offered != len(bands):
-        raise InputError(
-            f"the result given as --guess has {n_offered} orbitals for spin {bands.spin}, "
-            f"but {len(bands)} are needed. Use the same bands, or no --guess."
-        )
+    if identity.shells is None or not n_offered:  # else the count is known after the build
+        check_count(n_offered, len(bands), bands.spin)
     channel = offers[0]
     # Atoms may have been wrapped into the cell since.
     before_ac = result.atoms.get_scaled_positions(wrap=False)
@@ -59,6 +56,14 @@ def earlier_orbitals(
     same_input = before.fingerprint == identity.fingerprint
     same_input &= before.empty_bands == identity.empty_bands
     return Earlier(channel, same_input and channel.bands == (bands.start, bands.stop))
+
+
+def check_count(n_offered: int, n_needed: int, spin: int) -> None:
+    if n_offered != n_needed:
+        raise InputError(
+            f"the result given as --guess has {n_offered} orbitals for spin {spin}, "
+            f"but {n_needed} are needed. Use the same bands, or no --guess."
+        )
 
 
 def start_digest(offers: Collection[Earlier]) -> str | None:

@@ -7,7 +7,7 @@ import numpy as np
 from pmwf_mpi.charges.clusters import Clusters
 from pmwf_mpi.common.arrays import Array
 from pmwf_mpi.gauge.gauge import Gauge
-from pmwf_mpi.guess.earlier import Earlier, trial_orbitals
+from pmwf_mpi.guess.earlier import Earlier, check_count, trial_orbitals
 from pmwf_mpi.guess.region import subspace
 from pmwf_mpi.guess.rotations import canonical, randomized
 from pmwf_mpi.guess.scdm import selected_columns
@@ -19,6 +19,7 @@ from pmwf_mpi.orbitals.bloch import BlochOrbitals
 from pmwf_mpi.parallel.comm import collective
 from pmwf_mpi.parallel.grid import ProcessGrid
 from pmwf_mpi.problem.options import Options
+from pmwf_mpi.subspace.choice import Choice
 
 # Imaginary parts below this part of the whole come from the DFT run's convergence.
 NEARLY_REAL = 3e-4
@@ -62,6 +63,32 @@ def first_guess(
 
 
 @collective
+def guess_in_subspace(
+    subspace: Gauge,
+    choice: Choice,
+    clusters: Clusters,
+    energy_qb: Array,
+    options: Options,
+    earlier: Earlier | None,
+) -> State:
+    """The trial orbitals as far as the subspace has them, beside those of the semicore."""
+    parts = [subspace.nearest_to(choice.trials)]
+    if choice.core_trials is not None:
+        parts.insert(0, choice.core_trials.orthonormalized().with_precision(subspace.dtype))
+    real = gives_real_orbitals(choice.trials)
+    parts = [replace(part, real=real) for part in parts]
+    if earlier is not None:
+        return State(from_earlier(clusters, earlier, choice.core_qb, Gauge.joined(parts)))
+    if options.guess == "random":
+        return State(
+            Gauge.joined([randomized(part, options.seed) for part in parts]), delocalized=True
+        )
+    if options.guess == "canonical":
+        return State(Gauge.joined([canonical(part, energy_qb) for part in parts]), delocalized=True)
+    return State(Gauge.joined(parts))
+
+
+@collective
 def _localized(clusters: Clusters, cell: Array, span: Gauge | None, seed: int) -> Gauge:
     """The SCDM orbitals of all bands, or of the span of some orbitals."""
     gauge = _orthonormal(clusters.processes, selected_columns(clusters, cell, span, seed))
@@ -85,10 +112,20 @@ def _groups_of_bands(clusters: Clusters, core_qb: Array) -> list[Gauge]:
 
 
 @collective
-def from_earlier(clusters: Clusters, earlier: Earlier, core_qb: Array | None) -> Gauge:
-    """The orthonormal orbitals that are most like the earlier ones."""
+def from_earlier(
+    clusters: Clusters, earlier: Earlier, core_qb: Array | None, within: Gauge | None = None
+) -> Gauge:
+    """The orthonormal orbitals that are most like the earlier ones, maybe `within` a subspace."""
     processes = clusters.processes
+    n_needed = clusters.n_bands
+    if within is not None:
+        n_needed = within.n_orbitals
+    check_count(earlier.channel.orbitals, n_needed, earlier.channel.spin)
     trial = trial_orbitals(clusters, earlier)
+    if within is not None and within.n_orbitals < clusters.n_bands:
+        if core_qb is not None:
+            trial = replace(trial, u_qnb=_unmixed(trial, core_qb))
+        return within.nearest_to(trial)
     if core_qb is not None:
         return _orthonormal(processes, _unmixed(trial, core_qb))
     if earlier.same_bands:

@@ -36,6 +36,7 @@ class PositionOperator:
     def __init__(self, orbitals: BlochOrbitals, processes: ProcessGrid, z_qgbb: Array) -> None:
         self.processes = processes
         self._real = orbitals.real
+        self.share_g = orbitals.stencil.shares
         both_ways_gk = np.vstack([orbitals.neighbours(1), orbitals.neighbours(-1)])
         self._neighbours = Neighbours(processes, both_ways_gk)
         self._ahead_gq, self._behind_gq = np.split(self._neighbours.place_gq, 2)

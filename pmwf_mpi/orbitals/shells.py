@@ -24,6 +24,12 @@ S_AND_P_ORBITALS = 4
 FULL_D_SHELL = (29, 30, 47, 48, 79, 80)
 D_ELECTRONS = 10
 
+LAST_WITHOUT_P = 2
+# Its empty f bands lie just above the Fermi level.
+LANTHANUM = 57
+# The cores of the elements from the s block to the zinc group, in the long periods.
+CORES_BEFORE_D = (18, 36, 54, 68, 86, 100)
+
 
 def _electrons_below(number: int) -> int:
     """Those below an element's valence shell."""
@@ -65,3 +71,18 @@ def _depths(number: int, n_core: int) -> Array:
     for n, size in SHELLS:
         depths += [(number - 2 * len(depths) - size) / n] * size
     return np.array(depths[below // 2 - n_core : below // 2])
+
+
+def valence_shells(number: int) -> str:
+    """Those that a metal's orbitals are made of.
+
+    Beside the shells that hold its electrons, an atom gets the p shell, and from potassium on the
+    s block gets the d shell: their bands come down to the Fermi level.
+    """
+    if number <= LAST_WITHOUT_P:
+        return "s"
+    if number in F_BLOCK or number == LANTHANUM:
+        return "spdf"
+    if _electrons_below(number) in CORES_BEFORE_D:
+        return "spd"
+    return "sp"

@@ -64,6 +64,7 @@ class Unfolder(ABC):
 
         # Operations hold arrays, which cannot be hashed.
         operations = {id(source.operation): source.operation for source in sources}
+        self._turns: dict[tuple[int, ...], Array] = {}
         self._atom_maps = {key: self._atom_map(operation) for key, operation in operations.items()}
 
     def read(self, spin: int, k: int, bands: slice) -> Bands:
@@ -136,15 +137,22 @@ class Unfolder(ABC):
         self, c_bi: Array, operation: Operation, starts_a: Array, degrees: list[list[int]]
     ) -> None:
         """Apply D in place, to all atoms of one kind at a time."""
-        rotation_vv = self.cell_cv.T @ operation.rotation @ np.linalg.inv(self.cell_cv.T)
         for kind, shells in enumerate(degrees):
             if not shells:
                 continue
-            blocks = [harmonic_rotation(degree, rotation_vv) for degree in shells]
-            d_ii = block_diag(*blocks)
+            d_ii = self._turn(operation, shells)
             atoms = np.flatnonzero(self.projectors.kinds == kind)
             columns_ai = starts_a[atoms, None] + np.arange(len(d_ii))
             c_bi[:, columns_ai] = c_bi[:, columns_ai] @ d_ii.T
+
+    def _turn(self, operation: Operation, shells: list[int]) -> Array:
+        """D for an atom's shells. It is kept, since a dense mesh uses it thousands of times."""
+        key = (id(operation), *shells)
+        if key not in self._turns:
+            rotation_vv = self.cell_cv.T @ operation.rotation @ np.linalg.inv(self.cell_cv.T)
+            blocks = [harmonic_rotation(degree, rotation_vv) for degree in shells]
+            self._turns[key] = block_diag(*blocks)
+        return self._turns[key]
 
 
 class BasisUnfolder(Unfolder):

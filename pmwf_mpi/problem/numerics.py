@@ -1,9 +1,11 @@
 """The numerical settings that follow from the accuracy and from the size of the problem."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pmwf_mpi.orbitals.bloch import BlochOrbitals
+from pmwf_mpi.problem.entangled import Entangled
 from pmwf_mpi.problem.options import Options, default_accuracy, default_tolerance
 
 # From this many orbitals on, screening and single precision pay.
@@ -32,6 +34,13 @@ USUAL_WIDTH = 56
 WIDTH_GROWTH = 0.12
 WIDTH_STEP = 8
 
+# For entangled bands: the tolerance; the states from which single precision pays; the factor on
+# the sketch's width; and enough k-points to show an atom all its functions.
+ENTANGLED_TOLERANCE = 1e-4
+LARGE_ENTANGLED = 10_000
+ENTANGLED_WIDENING = 3
+SKETCHED_KPOINTS = 48
+
 
 @dataclass(frozen=True)
 class Numerics:
@@ -47,6 +56,7 @@ class Numerics:
     screened_charge: the charge below which an atom ignores an orbital, from `screen_from` on.
     sketch_screen_from: the screen is found from a random sketch of the charges.
     sparse_from: the first iterations turn only near orbitals.
+    sketched_kpoints: a grid's sketch looks at this many k-points at most.
     thin_tails_from: the orbitals' tails are integrated on fewer points.
     """
 
@@ -62,6 +72,7 @@ class Numerics:
     sketch_screen_from: float = VERY_LARGE
     sparse_from: float = VERY_LARGE
     thin_tails_from: float = LARGE // 2
+    sketched_kpoints: int | None = None
 
     def __str__(self) -> str:
         screening = "no screening"
@@ -95,6 +106,34 @@ def choose_numerics(options: Options, n_atoms: int, n_bands: int) -> Numerics:
         faint_basis=accuracy * FAINT_BASIS,
         screened_charge=_screened_charge(options.exponent, tolerance),
         screen_from=screen_from,
+    )
+
+
+def numerics_for(
+    orbitals: BlochOrbitals, n_bands: int, options: Options, entangled: Entangled | None
+) -> Numerics:
+    if entangled is None:
+        return choose_numerics(options, len(orbitals.atoms), n_bands)
+    return _entangled_numerics(options, len(orbitals.mesh), n_bands)
+
+
+def _entangled_numerics(options: Options, n_kpoints: int, n_bands: int) -> Numerics:
+    """For orbitals from entangled bands, whose subspace does not come from the blocks.
+
+    Empty bands have several times the rank of occupied ones, and meshes are dense.
+    """
+    accuracy = options.accuracy or USUAL_ACCURACY
+    tolerance = options.tolerance or ENTANGLED_TOLERANCE
+    usual = choose_numerics(replace(options, accuracy=accuracy, tolerance=tolerance), 0, n_bands)
+    precision = usual.precision
+    if n_kpoints * n_bands >= LARGE_ENTANGLED and accuracy >= FINEST_SINGLE_ACCURACY:
+        precision = np.dtype(np.float32)
+    return replace(
+        usual,
+        precision=precision,
+        thin_weight=0.0,  # an even sample of the points would not have the crystal's symmetry
+        sketch_width=ENTANGLED_WIDENING * usual.sketch_width,
+        sketched_kpoints=SKETCHED_KPOINTS,
     )
 
 

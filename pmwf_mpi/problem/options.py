@@ -37,6 +37,7 @@ SMALLEST_LIKELY_MEMORY = 2**16
 
 COUNT = "a whole number, 0 or more"
 SWITCH = "True or False"
+WINDOW = "LOW:HIGH in eV, from the Fermi level or the bottom of the conduction band"
 TIME = "seconds, or a time such as 30m, 2h or 1:30:00"
 
 
@@ -112,6 +113,21 @@ class Options:
         "these bands, not the occupied",
         parse=parsers.band_slice,
         allowed="START:STOP",
+    )
+    shells: dict[str, str] | None = _option(
+        "an orbital for each function of these shells, from entangled bands; auto for a metal",
+        parse=parsers.shells,
+        allowed="auto, or e.g. Cu=spd,O=p",
+    )
+    frozen_window: tuple[float, float] | None = _option(
+        "the states that the shells keep exactly, by default up to +2",
+        parse=parsers.window,
+        allowed=WINDOW,
+    )
+    outer_window: tuple[float, float] | None = _option(
+        "the states that the shells are made of",
+        parse=parsers.window,
+        allowed=WINDOW,
     )
     atoms: Selection | None = _option(
         "only these atoms' orbitals",

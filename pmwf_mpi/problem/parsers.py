@@ -5,7 +5,7 @@ A parser refuses a value with one of the REFUSALS; `parse_options` words the mes
 
 import re
 from collections.abc import Callable, Iterable, Mapping, Set
-from math import isfinite
+from math import inf, isfinite
 from operator import index
 from pathlib import Path
 from typing import Any
@@ -19,6 +19,9 @@ Selection = tuple[int | range | str, ...]
 REFUSALS = (ValueError, TypeError, KeyError, OverflowError)
 # The key that stands for all elements that are not named.
 OTHER_ELEMENTS = "*"
+# An element's own valence shells; and the names of the shells, by their degree l.
+AUTO = "auto"
+SHELL_LETTERS = "spdf"
 BYTES = {"": 1, "k": 2**10, "m": 2**20, "g": 2**30, "t": 2**40}
 SECONDS = {"s": 1, "m": 60, "h": 3600}
 # Seconds in each field of SLURM's [[days-]hours:]minutes:seconds.
@@ -144,6 +147,42 @@ def _edge(value: Any) -> int | None:
         return None
     _refuse(value, *NOT_NUMBERS)
     return index(value)
+
+
+def window(value: Any) -> tuple[float, float]:
+    """LOW:HIGH or a pair. Either end may be left open."""
+    _refuse(value, Set, *NOT_LISTS)
+    if isinstance(value, str):
+        value = [text.strip() or None for text in value.split(":")]
+    low, high = value
+    edges = (_energy(low, -inf), _energy(high, inf))
+    if not edges[0] < edges[1]:
+        raise ValueError
+    return edges
+
+
+def _energy(value: Any, if_open: float) -> float:
+    _refuse(value, *NOT_NUMBERS)
+    if value is None:
+        return if_open
+    return float(value)
+
+
+def shells(value: Any) -> dict[str, str]:
+    """A mapping, or text such as "Cu=spd,O=p". A bare "auto" or "sp" is for OTHER_ELEMENTS."""
+    if not isinstance(value, Mapping):
+        value = _assignments(str(value))
+    chosen = {}
+    for symbol, given in value.items():
+        letters = str(given).strip().lower()
+        if symbol != OTHER_ELEMENTS and symbol not in atomic_numbers:
+            raise ValueError
+        if letters != AUTO:
+            if not letters or len(set(letters) & set(SHELL_LETTERS)) < len(letters):
+                raise ValueError
+            letters = "".join(sorted(letters, key=SHELL_LETTERS.index))
+        chosen[symbol] = letters
+    return chosen
 
 
 def process_shape(value: Any) -> tuple[int, int]:

@@ -12,7 +12,7 @@ from scipy import fft
 from pmwf_mpi.common.arrays import Array, bloch_phase, dagger
 from pmwf_mpi.common.errors import InputError
 from pmwf_mpi.crystal.mesh import Mesh
-from pmwf_mpi.result import Channel, Result
+from pmwf_mpi.result import Result
 
 # Replicas whose distances differ by less (Å) share a hopping, so that small errors in the centres
 # do not break a symmetry of the bands.
@@ -37,6 +37,15 @@ class Hamiltonian:
 
 
 def hamiltonian(result: Result, spin: int | None = None) -> Hamiltonian:
+    """The Hamiltonian between the orbitals of one spin; by default the first."""
+    channel = result.channel(spin)
+    if not channel.orbitals:
+        raise InputError(f"spin {channel.spin} has no orbitals, and so no Hamiltonian.")
+    h_kmn = dagger(channel.W) @ (channel.eigenvalues[:, :, None] * channel.W)
+    return on_replicas(h_kmn, channel.centres, result.atoms, result.mesh)
+
+
+def on_replicas(h_kmn: Array, centres_nv: Array, atoms: Atoms, mesh: Mesh) -> Hamiltonian:
     """H(R) on minimal-distance replicas.
 
     The mesh fixes R only up to a vector T of the supercell. Each element goes to the R + T that
@@ -44,12 +53,9 @@ def hamiltonian(result: Result, spin: int | None = None) -> Hamiltonian:
     al., J. Phys.: Condens. Matter 32, 165902 (2020). On a shifted mesh,
     H(R + T) = exp(-ik·T) H(R).
     """
-    channel = result.channel(spin)
-    if not channel.orbitals:
-        raise InputError(f"spin {channel.spin} has no orbitals, and so no Hamiltonian.")
-    mesh = result.mesh
-    h_RP = _on_mesh_cells(channel, mesh)
-    origins_x, pairs_x, translations_xc = _nearest_replicas(channel.centres, result.atoms, mesh)
+    n_orbitals = len(centres_nv)
+    h_RP = _on_mesh_cells(h_kmn, mesh)
+    origins_x, pairs_x, translations_xc = _nearest_replicas(centres_nv, atoms, mesh)
 
     counts_RP = np.zeros(h_RP.shape, int)
     np.add.at(counts_RP, (origins_x, pairs_x), 1)
@@ -59,17 +65,16 @@ def hamiltonian(result: Result, spin: int | None = None) -> Hamiltonian:
 
     cells_xc = mesh.cells[origins_x] + translations_xc
     cells_Rc, places_x = np.unique(cells_xc, axis=0, return_inverse=True)
-    matrices_RP = np.zeros((len(cells_Rc), channel.orbitals**2), complex)
+    matrices_RP = np.zeros((len(cells_Rc), n_orbitals**2), complex)
     matrices_RP[places_x.ravel(), pairs_x] = hoppings_x
-    return Hamiltonian(cells_Rc, matrices_RP.reshape(-1, channel.orbitals, channel.orbitals))
+    return Hamiltonian(cells_Rc, matrices_RP.reshape(-1, n_orbitals, n_orbitals))
 
 
-def _on_mesh_cells(channel: Channel, mesh: Mesh) -> Array:
+def _on_mesh_cells(h_kmn: Array, mesh: Mesh) -> Array:
     """H(R) = (1/N_k) Σ_k exp(-ik·R) W^k† ε^k W^k as [R, P], for the cells of the mesh.
 
     Marzari, Mostofi, Yates, Souza and Vanderbilt, Rev. Mod. Phys. 84, 1419 (2012).
     """
-    h_kmn = dagger(channel.W) @ (channel.eigenvalues[:, :, None] * channel.W)
     h_kkkP = h_kmn.reshape(*mesh.size, -1)
     h_RRRP = fft.fftn(h_kkkP, axes=(0, 1, 2), norm="forward")
     return h_RRRP.reshape(len(mesh), -1) * mesh.twist.conj()[:, None]

@@ -18,10 +18,12 @@ from pmwf_mpi.optimize.ascent import optimizer_bytes
 from pmwf_mpi.orbitals.bands import BandSet
 from pmwf_mpi.orbitals.bloch import BlochOrbitals
 from pmwf_mpi.orbitals.prepare import copy_disk_bytes, preparing_bytes
-from pmwf_mpi.problem.numerics import choose_numerics
+from pmwf_mpi.problem.entangled import Entangled
+from pmwf_mpi.problem.numerics import numerics_for
 from pmwf_mpi.problem.options import Options
 from pmwf_mpi.problem.sizes import Sizes
 from pmwf_mpi.run.representation import process_shape, representation
+from pmwf_mpi.subspace.smoothing import smoothing_bytes
 
 # The interpreter and its libraries.
 PYTHON_BYTES = 145 * 2**20
@@ -37,6 +39,8 @@ MOST_DOUBLINGS = 12
 # rank = RANK_FACTOR · electrons^a · radius^b · (RANK_ACCURACY / accuracy)^c, with these powers.
 RANK_FACTOR = 5.55
 RANK_ACCURACY = 3e-4
+# With the empty bands that shells need.
+ENTANGLED_RANK_FACTOR = 3.5
 RANK_POWERS = (0.35, 0.75, 0.18)
 # Å; the electrons around an atom are counted with a Gaussian of this width, out to the reach.
 COUNTING_WIDTH = 4.0
@@ -73,23 +77,39 @@ def typical_rank(orbitals: BlochOrbitals, accuracy: float) -> float:
     return float(RANK_FACTOR * np.prod(bases**RANK_POWERS))
 
 
-def _sizes(orbitals: BlochOrbitals, n_bands: int, options: Options, n_ranks: int) -> Sizes:
-    numerics = choose_numerics(options, len(orbitals.atoms), n_bands)
+def _sizes(
+    orbitals: BlochOrbitals,
+    n_bands: int,
+    options: Options,
+    n_ranks: int,
+    entangled: Entangled | None,
+) -> Sizes:
+    numerics = numerics_for(orbitals, n_bands, options, entangled)
     shape = process_shape(orbitals, options.grid, n_ranks)
-    block_rank = min(typical_rank(orbitals, numerics.accuracy), n_bands * len(orbitals.mesh))
+    block_rank = typical_rank(orbitals, numerics.accuracy)
+    if entangled is not None:
+        block_rank *= ENTANGLED_RANK_FACTOR
+    block_rank = min(block_rank, n_bands * len(orbitals.mesh))
     n_points = typical_points(orbitals, weight_model(orbitals, options, numerics))
     return Sizes(orbitals, numerics, *shape, n_bands, block_rank, *n_points)
 
 
-def _peak_bytes(sizes: Sizes, sets: list[BandSet], budget: float, boys: bool) -> float:
+def _peak_bytes(
+    sizes: Sizes, sets: list[BandSet], budget: float, boys: bool, entangled: Entangled | None
+) -> float:
     """The most that any stage needs, on top of what stays."""
     kind = representation(sizes.orbitals)
     always = PYTHON_BYTES + weights_bytes(sizes) + sizes.n_own_atoms * operators_bytes(sizes)
     held = min(factors_bytes(sizes), budget)
     build = kind.sampler.peak_bytes(sizes, budget)
     optimize = optimizer_bytes(sizes) + amplitudes_bytes(sizes) + waves_bytes(sizes)
-    optimize += boys * position_bytes(sizes)
-    analyse = kind.integrals.peak_bytes(sizes, budget - held, boys)
+    if entangled is not None:
+        n_orbitals = min(entangled.count_valence(sizes.orbitals), sizes.n_bands)
+        optimize *= n_orbitals / sizes.n_bands
+        optimize = max(optimize, smoothing_bytes(sizes, n_orbitals))
+    has_operator = boys or entangled is not None
+    optimize += has_operator * position_bytes(sizes)
+    analyse = kind.integrals.peak_bytes(sizes, budget - held, has_operator)
     analyse += ANALYSED_COPIES * sizes.gauge_bytes + result_bytes(sizes)
     shape = (sizes.n_k_groups, sizes.n_atom_groups)
     projections, complete = preparing_bytes(sizes.orbitals, sets, shape, sizes.numerics.precision)
@@ -107,26 +127,38 @@ def _disk_bytes(sizes: Sizes, sets: list[BandSet]) -> float:
 
 
 def estimate(
-    orbitals: BlochOrbitals, sets: list[BandSet], options: Options, n_ranks: int, budget: float
+    orbitals: BlochOrbitals,
+    sets: list[BandSet],
+    options: Options,
+    n_ranks: int,
+    budget: float,
+    entangled: Entangled | None = None,
 ) -> Needs:
     """docs/performance.md sets these figures beside measured ones."""
-    sizes = _sizes(orbitals, max(map(len, sets)), options, n_ranks)
+    sizes = _sizes(orbitals, max(map(len, sets)), options, n_ranks, entangled)
     boys = options.objective == "boys"
-    peak = _peak_bytes(sizes, sets, budget, boys)
+    peak = _peak_bytes(sizes, sets, budget, boys, entangled)
     shape = (sizes.n_k_groups, sizes.n_atom_groups)
-    return Needs(shape, peak, peak - _peak_bytes(sizes, sets, 0, boys), _disk_bytes(sizes, sets))
+    return Needs(
+        shape, peak, peak - _peak_bytes(sizes, sets, 0, boys, entangled), _disk_bytes(sizes, sets)
+    )
 
 
 def choose_budget(
-    orbitals: BlochOrbitals, sets: list[BandSet], options: Options, n_ranks: int, available: int
+    orbitals: BlochOrbitals,
+    sets: list[BandSet],
+    options: Options,
+    n_ranks: int,
+    available: int,
+    entangled: Entangled | None = None,
 ) -> int:
     """Each rank's memory for blocks. Refuse a run that cannot fit, and say what would."""
-    least = estimate(orbitals, sets, options, n_ranks, 0).memory
+    least = estimate(orbitals, sets, options, n_ranks, 0, entangled).memory
     spare = int(BUDGET_PART * max(available - least, 0))
     budget = spare
     if options.memory is not None:
         budget = options.memory
-    needed = estimate(orbitals, sets, options, n_ranks, budget).memory
+    needed = estimate(orbitals, sets, options, n_ranks, budget, entangled).memory
     if needed <= available:
         return budget
 
@@ -136,7 +168,7 @@ def choose_budget(
     any_grid = replace(options, grid=None)
     for doublings in range(1, MOST_DOUBLINGS + 1):
         more = n_ranks * 2**doublings
-        if estimate(orbitals, sets, any_grid, more, 0).memory < available:
+        if estimate(orbitals, sets, any_grid, more, 0, entangled).memory < available:
             raise InputError(f"{cause}. Use {more} ranks, with as much memory each as now.")
     enough = size_text(ADVICE_MARGIN * least)
     raise InputError(f"{cause}. Give each {enough}: fewer ranks on each node.")

@@ -8,7 +8,7 @@ from pmwf_mpi.common.arrays import Array
 from pmwf_mpi.common.errors import PmwfWarning
 from pmwf_mpi.common.log import Log, size_text
 from pmwf_mpi.common.version import __version__
-from pmwf_mpi.export.table import COLUMNS, shown_rows
+from pmwf_mpi.export.table import shown_columns, shown_rows
 from pmwf_mpi.orbitals.audit import count_electrons
 from pmwf_mpi.orbitals.bloch import BlochOrbitals
 from pmwf_mpi.result import Channel, Result
@@ -43,6 +43,8 @@ def log_settings(log: Log, plan: Plan, threads: int) -> None:
     if datasets is not None:
         names = ", ".join(dict.fromkeys(member.path.name for member in datasets.members))
         log.item("datasets", f"{names}; orthonormal to {plan.orbitals.overlap_error:.0e}")
+    if plan.entangled is not None:
+        log.item("shells", f"{plan.entangled}; windows count from {plan.entangled.zero:.3f} eV")
     log.item("objective", f"{identity.objective}, p = {identity.exponent:g}")
     log.item("weight", f"{identity.weight}, gamma {identity.gamma}, cut-off {identity.cutoff:g}")
     log.item("start", f"{identity.guess}, seed {identity.seed}")
@@ -102,8 +104,11 @@ def _log_channel(log: Log, result: Result, channel: Channel) -> None:
     if not channel.orbitals:
         return
     if channel.orbitals <= LONGEST_TABLE:
-        _log_table(log, [list(COLUMNS), *shown_rows(result, channel, DECIMALS)])
+        _log_table(log, [shown_columns(channel), *shown_rows(result, channel, DECIMALS)])
     spread_n = channel.spreads
     log.item("kinds", ", ".join(f"{count} {kind}" for kind, count in channel.kinds.items()))
     log.item("spread", f"{spread_n.sum():.4f} in all, {spread_n.min():.4f} to {spread_n.max():.4f}")
     log.item("values", ", ".join(f"{name} {value:.6f}" for name, value in channel.values.items()))
+    if channel.interpolation_error is not None:
+        error = 1000 * channel.interpolation_error
+        log.item("bands", f"interpolated to about {error:.1f} meV in the frozen window")

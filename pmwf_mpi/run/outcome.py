@@ -10,6 +10,7 @@ from pmwf_mpi.common.arrays import Array, work
 from pmwf_mpi.common.log import Log
 from pmwf_mpi.common.version import __version__
 from pmwf_mpi.orbitals.bands import are_the_occupied, occupied_bands
+from pmwf_mpi.orbitals.fermi import fermi_level
 from pmwf_mpi.parallel.comm import collective
 from pmwf_mpi.parallel.node import peak_memory
 from pmwf_mpi.result import Channel, Provenance, Result
@@ -25,7 +26,7 @@ def finished_result(plan: Plan, channels: list[Channel], log: Log) -> Result:
         population_sx = np.array([_populations(plan, channels, spin) for spin in spins])
         region = plan.ownership.region
         charge_a, moment_a = charges_and_moments(orbitals.valence, population_sx, region, log)
-        if orbitals.n_spins == 2:
+        if orbitals.n_spins == 2 and plan.entangled is None:
             symbol_a = np.array(orbitals.atoms.get_chemical_symbols())
             channels = mark_unpaired(
                 channels, symbol_a, moment_a, _has_all_occupied_bands(plan), log
@@ -37,9 +38,9 @@ def finished_result(plan: Plan, channels: list[Channel], log: Log) -> Result:
 
 
 @collective
-def stopped_result(plan: Plan, channels: list[Channel], new_blocks: bool, log: Log) -> Result:
+def stopped_result(plan: Plan, channels: list[Channel], prepared: bool, log: Log) -> Result:
     iterated = any(channel.iterations > channel.resumed_from for channel in channels)
-    progressed = new_blocks or iterated
+    progressed = prepared or iterated
     if not progressed:
         log.warn("this job saved no new work before it stopped. Give it more time, or more ranks.")
     result = _result(plan, "stopped", channels, log)
@@ -71,6 +72,7 @@ def _result(plan: Plan, status: str, channels: list[Channel], log: Log) -> Resul
         ranks=world.size,
         mesh=plan.orbitals.mesh,
         provenance=_provenance(plan),
+        fermi_level=fermi_level(plan.orbitals),
     )
 
 
@@ -97,6 +99,6 @@ def _provenance(plan: Plan) -> Provenance:
 
 
 def _has_all_occupied_bands(plan: Plan) -> bool:
-    if len(plan.sets) < plan.orbitals.n_spins:
+    if len(plan.sets) < plan.orbitals.n_spins or plan.entangled is not None:
         return False
     return all(are_the_occupied(plan.orbitals, bands) for bands in plan.sets)

@@ -12,11 +12,12 @@ from pmwf_mpi.charges.build import build_blocks
 from pmwf_mpi.common.arrays import work
 from pmwf_mpi.common.log import Log
 from pmwf_mpi.guess.core import core_bands
-from pmwf_mpi.guess.start import first_guess, from_earlier
+from pmwf_mpi.guess.start import first_guess, from_earlier, guess_in_subspace
 from pmwf_mpi.objectives import make_objective
 from pmwf_mpi.objectives.frozen import FrozenCore
 from pmwf_mpi.optimize.ascent import maximize
 from pmwf_mpi.optimize.flat import Levels, settle
+from pmwf_mpi.optimize.state import State
 from pmwf_mpi.orbitals.bands import BandSet
 from pmwf_mpi.parallel.comm import collective
 from pmwf_mpi.parallel.session import session
@@ -30,6 +31,8 @@ from pmwf_mpi.run.plan import Plan, make_plan
 from pmwf_mpi.run.restart import Restart, open_restart
 from pmwf_mpi.run.signals import listening
 from pmwf_mpi.run.source import common_path, open_source
+from pmwf_mpi.subspace.choice import choose_subspace
+from pmwf_mpi.subspace.smoothing import first_subspace, smooth
 
 
 @collective
@@ -83,7 +86,7 @@ def localize_all(plan: Plan, restart: Restart, log: Log) -> Result:
                 log.warn(text)
     except Stopped as request:
         log(f"\nstopping on {request}; run the same command again to go on")
-        return stopped_result(plan, channels + restart.interrupted(), restart.has_new_blocks(), log)
+        return stopped_result(plan, channels + restart.interrupted(), restart.has_prepared(), log)
     return finished_result(plan, channels, log)
 
 
@@ -94,6 +97,7 @@ def _localize_channel(plan: Plan, bands: BandSet, restart: Restart, log: Log) ->
         return empty_channel(bands, options.objective)
     log(f"\nspin {bands.spin}: bands {bands.start}:{bands.stop}")
     earlier = plan.earlier.get(bands.spin)
+    energy_qb = plan.own_energies(bands)
     with ExitStack() as stack:
         with log.stage("build"):
             store = stack.enter_context(restart.begin(bands))
@@ -104,15 +108,29 @@ def _localize_channel(plan: Plan, bands: BandSet, restart: Restart, log: Log) ->
             integrals = stack.enter_context(closing(plan.integrals(bands, clusters.spare_bytes)))
             objective = make_objective(options.objective, options.exponent, amplitudes, integrals)
         with log.stage("guess"):
+            choice = None
             core_qb = None
-            if options.frozen_core:
+            if plan.entangled is not None:
+                choice = choose_subspace(plan.orbitals, bands, clusters, plan.entangled, log)
+                core_qb = choice.core_qb
+            elif options.frozen_core:
                 core_qb = core_bands(plan.orbitals, bands, clusters, log)
+            if core_qb is not None:
                 objective = FrozenCore(objective, core_qb)
+
             state = restart.state(objective)
+            if choice is not None and (state is None or state.smoothed_rounds is not None):
+                state = state or State(first_subspace(choice, clusters.dtype), smoothed_rounds=0)
+                checkpoint = partial(restart.poll, state, objective)
+                smooth(state, choice, integrals.position_operator(), checkpoint)
+                state = guess_in_subspace(
+                    state.gauge, choice, clusters, energy_qb, options, earlier
+                )
             if state is None:
                 state = first_guess(
                     plan.orbitals, bands, clusters, objective, options, earlier, core_qb
                 )
+
         with log.stage("optimize"):
             log(f"iteration  {options.objective:>18}   gradient")
             checkpoint = partial(restart.poll, state, objective)
@@ -122,7 +140,8 @@ def _localize_channel(plan: Plan, bands: BandSet, restart: Restart, log: Log) ->
             state.forget_history()
             before = None
             if earlier is not None:
-                before = from_earlier(clusters, earlier, core_qb)
-            outcome = settle(objective, outcome, Levels(plan.own_energies(bands), before))
+                before = from_earlier(clusters, earlier, core_qb, within=outcome.gauge)
+            outcome = settle(objective, outcome, Levels(energy_qb, before))
+
         with log.stage("analyse"):
-            return analyse(outcome, amplitudes, integrals, plan.weights, options, earlier)
+            return analyse(outcome, amplitudes, integrals, plan.weights, options, earlier, choice)

@@ -20,12 +20,14 @@ from pmwf_mpi.integrals.integrals import Integrals
 from pmwf_mpi.optimize.ascent import Stopping
 from pmwf_mpi.orbitals.bands import BandSet, band_warnings, choose_bands
 from pmwf_mpi.orbitals.bloch import BlochOrbitals
+from pmwf_mpi.orbitals.fermi import counts_differ
 from pmwf_mpi.orbitals.prepare import Prepared, prepared
 from pmwf_mpi.orbitals.shells import D_ELECTRONS, FULL_D_SHELL, core_counts
 from pmwf_mpi.parallel.comm import Comm, collective
 from pmwf_mpi.parallel.failures import raise_on_all, run_on_root
 from pmwf_mpi.parallel.grid import ProcessGrid
-from pmwf_mpi.problem.numerics import Numerics, choose_numerics
+from pmwf_mpi.problem.entangled import Entangled, choose_sets
+from pmwf_mpi.problem.numerics import Numerics, numerics_for
 from pmwf_mpi.problem.options import Options, idle_options
 from pmwf_mpi.problem.ownership import Ownership, select_atoms
 from pmwf_mpi.result import Identity
@@ -59,6 +61,7 @@ class Plan:
     identity: Identity
     earlier: dict[int, Earlier]
     warnings: list[str]
+    entangled: Entangled | None
 
     @property
     def stopping(self) -> Stopping:
@@ -91,7 +94,7 @@ def make_plan(
     orbitals: BlochOrbitals, options: Options, world: Comm, memory: int, output: Path | None = None
 ) -> Iterator[Plan]:
     """`memory` is what each rank may use, in bytes. `output` is only looked at."""
-    sets = choose_bands(orbitals, options.spin, options.bands)
+    sets, entangled = _chosen_sets(orbitals, options, output, world)
     region = None
     if options.atoms is not None:
         region = select_atoms(orbitals, options.atoms)
@@ -99,10 +102,12 @@ def make_plan(
         raise InputError("--atoms cannot go with --frozen-core. Leave out the core with --bands.")
     if run_on_root(world, lambda: _began_without_datasets(orbitals, options, output)):
         orbitals = replace(orbitals, datasets=None, notes=[*orbitals.notes, BEGUN_WITHOUT_DATASETS])
-    numerics = choose_numerics(options, len(orbitals.atoms), max(map(len, sets)))
-    budget = choose_budget(orbitals, sets, options, world.size, memory)
+    numerics = numerics_for(orbitals, max(map(len, sets)), options, entangled)
+    budget = choose_budget(orbitals, sets, options, world.size, memory, entangled)
     scratch = raise_on_all(world, lambda: _scratch_folder(options.scratch, output))
-    doubts = run_on_root(world, lambda: _band_warnings(orbitals, sets, options))
+    doubts = []
+    if entangled is None:
+        doubts = run_on_root(world, lambda: _band_warnings(orbitals, sets, options))
 
     shape = process_shape(orbitals, options.grid, world.size)
     with ExitStack() as stack:
@@ -112,6 +117,8 @@ def make_plan(
             prepared(orbitals, sets, processes, numerics.precision, scratch)
         )
         identity = _identity(ready, sets, options, numerics.accuracy, region)
+        if entangled is not None:
+            identity = _with_shells(identity, entangled, options)
         yield Plan(
             orbitals=ready.orbitals,
             sets=sets,
@@ -123,7 +130,37 @@ def make_plan(
             identity=identity,
             earlier=_earlier(ready.orbitals, sets, options, identity, world),
             warnings=ready.orbitals.notes + _option_warnings(ready.orbitals, options) + doubts,
+            entangled=entangled,
         )
+
+
+@collective
+def _chosen_sets(
+    orbitals: BlochOrbitals, options: Options, output: Path | None, world: Comm
+) -> tuple[list[BandSet], Entangled | None]:
+    """A folder whose run has localized the occupied bands of a metal goes on with those."""
+    sets, entangled = choose_sets(orbitals, options)
+    asked = options.shells or options.frozen_window or options.outer_window
+    if entangled is None or asked or output is None or options.overwrite:
+        return sets, entangled
+    identity = run_on_root(world, lambda: begun_identity(output))
+    if identity is None or identity.shells is not None or counts_differ(orbitals):
+        return sets, entangled
+    return choose_bands(orbitals, options.spin, None), None
+
+
+def _with_shells(identity: Identity, entangled: Entangled, options: Options) -> Identity:
+    def text(window: tuple[float, float] | None) -> str | None:
+        if window is None:
+            return None
+        return f"{window[0]!r}:{window[1]!r}"
+
+    return replace(
+        identity,
+        shells=str(entangled),
+        frozen_window=text(options.frozen_window),
+        outer_window=text(options.outer_window),
+    )
 
 
 def _band_warnings(orbitals: BlochOrbitals, sets: list[BandSet], options: Options) -> list[str]:

@@ -37,6 +37,7 @@ class Restart:
         self.log = log
         self.blocks = blocks
         self.key = block_key(plan.identity, owner)
+        self._has_smoothed = False
 
     def ordered(self, sets: list[BandSet]) -> list[BandSet]:
         return sets
@@ -51,9 +52,9 @@ class Restart:
         return closing(self._store)
 
     @collective
-    def has_new_blocks(self) -> bool:
-        """Whether this process has added to the blocks of the channel that it began last."""
-        return bool(self.plan.processes.world.allmax(self._store.has_grown))
+    def has_prepared(self) -> bool:
+        """Whether this process has added to a subspace, or to the last channel's blocks."""
+        return self._has_smoothed or bool(self.plan.processes.world.allmax(self._store.has_grown))
 
     def build_poll(self, store: BlockStore) -> Poll:
         return lambda fraction: self.log.progress("build", fraction)
@@ -188,6 +189,7 @@ class FolderRestart(Restart):
 
     @collective
     def save(self, state: State, objective: Objective) -> None:
+        self._has_smoothed |= state.smoothed_rounds is not None
         self._progress = Progress(self._bands.spin, state, objective.allgather_screen())
         self._write_checkpoint()
 
@@ -207,7 +209,8 @@ class FolderRestart(Restart):
             state = self._progress.state
             channel.resumed_from = self._first_iteration
             channel.iterations = state.iteration
-            channel.value, channel.gradient = state.trace[-1]
+            if state.trace:
+                channel.value, channel.gradient = state.trace[-1]
             channel.real = state.gauge.real
         return [channel]
 

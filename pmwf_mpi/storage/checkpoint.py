@@ -53,6 +53,7 @@ class _Header:
     delocalized: bool
     drift: list[float]
     trace: list[tuple[float, float]]
+    smoothed_rounds: int | None
 
     @classmethod
     def of(cls, progress: Progress) -> "_Header":
@@ -66,6 +67,7 @@ class _Header:
             delocalized=state.delocalized,
             drift=[state.preconditioner_drift, state.screen_drift],
             trace=state.trace,
+            smoothed_rounds=state.smoothed_rounds,
         )
 
 
@@ -186,6 +188,7 @@ def _read_progress(root: h5py.File, record: dict[str, Any], processes: ProcessGr
     gauge = Gauge(processes, u_qnb, n_orbitals, header.real)
     own = Tangents.at(gauge).own
     state = State(gauge, header.iteration, trace=header.trace, delocalized=header.delocalized)
+    state.smoothed_rounds = header.smoothed_rounds
     state.preconditioner_drift, state.screen_drift = header.drift
     if names.preconditioner in root:
         state.preconditioner_Rnm = root[names.preconditioner][own]

@@ -31,6 +31,9 @@ IDENTITY_1 = Schema(
     Field("charge", "charge", default=lambda: None),
     Field("empty_bands", "empty_bands", default=lambda: None),
     Field("datasets", "datasets", default=lambda: None),
+    Field("shells", "shells", default=lambda: None),
+    Field("frozen_window", "frozen_window", default=lambda: None),
+    Field("outer_window", "outer_window", default=lambda: None),
 )
 
 
@@ -80,6 +83,7 @@ RESULT_1 = Schema(
     Field("ranks", "ranks"),
     Field("about", "provenance", read=_read_provenance, write=PROVENANCE_1.pack),
     Field("moments", "moments", default=_no_array),
+    Field("fermi_level", "fermi_level", default=lambda: None),
 )
 
 ATOMS_1 = Schema(
@@ -127,6 +131,8 @@ CHANNEL_1 = Schema(
     Field("open_axes", "open_axes", default=_no_array),
     Field("cuts", "cuts", default=_no_array),
     Field("berry_shift", "berry_shift", default=_no_array),
+    Field("frozen_window", "frozen_window", default=lambda: None),
+    Field("interpolation_error", "interpolation_error", default=lambda: None),
 )
 
 
@@ -144,6 +150,7 @@ PROGRESS_1 = Schema(
     Field("far", "delocalized"),
     Field("drift", "drift", read=np.ndarray.tolist, write=np.array),
     Field("trace", "trace", read=_pairs, write=np.array),
+    Field("smoothed_rounds", "smoothed_rounds", default=lambda: None),
 )
 
 

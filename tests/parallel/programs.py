@@ -74,10 +74,8 @@ def as_if_large(path, folder, *options):
     from pmwf_mpi.gauge.gauge import Gauge
     from pmwf_mpi.run import plan
 
-    usual = plan.choose_numerics
-    plan.choose_numerics = lambda *given: replace(
-        usual(*given), sparse_from=0, sketch_screen_from=0
-    )
+    usual = plan.numerics_for
+    plan.numerics_for = lambda *given: replace(usual(*given), sparse_from=0, sketch_screen_from=0)
     deferred.LARGE_BYTES = 2000
     waves.WAVE_BYTES = 0
     Gauge.allgather = None

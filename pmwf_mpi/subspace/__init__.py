@@ -1,0 +1,1 @@
+"""The smooth subspace of entangled bands, within which the orbitals are localized."""

@@ -1,0 +1,113 @@
+"""Trial orbitals for an atom's shells, from its block alone and so for any code."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import eigh, null_space
+
+from pmwf_mpi.charges.block import AtomOperators
+from pmwf_mpi.charges.clusters import Clusters
+from pmwf_mpi.charges.shapes import DEGREES, LMAX, N_SHAPES, RIDGE, WIDTHS
+from pmwf_mpi.common.arrays import Array, dagger, product
+from pmwf_mpi.common.errors import InputError
+from pmwf_mpi.gauge.gauge import Gauge
+from pmwf_mpi.parallel.comm import collective
+from pmwf_mpi.parallel.rows import RowExchange
+from pmwf_mpi.problem.parsers import SHELL_LETTERS
+
+N_F_FUNCTIONS = 7
+# Each trial orbital gets this much of the atom's other functions. Where symmetry alone would hide
+# a state from all of them, it is then seen; and time reversal still holds.
+LOPSIDEDNESS = 1e-4
+TINY = 1e-30
+
+
+@dataclass
+class Trials:
+    """A^k_nb = ⟨φ_bk|g_n⟩, and how far the weighted bands fill each g_n."""
+
+    gauge: Gauge
+    filling_n: Array
+
+
+@collective
+def shell_trials(clusters: Clusters, letters_a: list[str], weight_qb: Array) -> Trials:
+    """For each shell, the radial mix of the model functions that the weighted bands fill most."""
+    functions = {}
+    for atom, (operators, density_rr) in _densities(clusters, weight_qb).items():
+        shells = [_shell(operators, density_rr, letter) for letter in letters_a[atom]]
+        function_nr = np.vstack([np.zeros((0, len(density_rr))), *shells])
+        noise_nf = np.random.default_rng(atom).standard_normal((len(function_nr), N_SHAPES))
+        size_f = np.sqrt(operators.gram_ff.diagonal() + RIDGE)
+        function_nr += LOPSIDEDNESS * (noise_nf / size_f) @ operators.shapes_fr
+        functions[atom] = function_nr
+    return _projected(clusters, functions, weight_qb)
+
+
+@collective
+def natural_trials(clusters: Clusters, count_a: Array, weight_qb: Array) -> Trials:
+    """On each atom, the functions of any shape that the weighted bands fill most."""
+    functions = {}
+    for atom, (_, density_rr) in _densities(clusters, weight_qb).items():
+        functions[atom] = _fullest(density_rr, count_a[atom])
+    return _projected(clusters, functions, weight_qb)
+
+
+@collective
+def _densities(clusters: Clusters, weight_qb: Array) -> dict[int, tuple[AtomOperators, Array]]:
+    """ρ = Re Σ_bk w_bk B B† / N_k for each of this rank's atoms."""
+    processes = clusters.processes
+    found = {}
+    for cluster, factor_qrb in clusters:
+        for atom, operators, rows in cluster.members():
+            weighted_qrb = factor_qrb[:, rows] * np.sqrt(weight_qb[:, None], dtype=np.float32)
+            flat_rx = weighted_qrb.swapaxes(0, 1).reshape(operators.block_rank, -1)
+            own_rr = product(flat_rx, dagger(flat_rx)).real.astype(float)
+            found[atom] = (operators, processes.along_k.allreduce(own_rr) / len(processes.mesh))
+    return found
+
+
+def _shell(operators: AtomOperators, density_rr: Array, letter: str) -> Array:
+    """A shell's functions in terms of χ, turned so that the density does not couple them."""
+    degree = SHELL_LETTERS.index(letter)
+    if degree > LMAX:  # the model functions end at d
+        rest_rx = null_space(operators.shapes_fr)
+        return _fullest(rest_rx.T @ density_rr @ rest_rx, N_F_FUNCTIONS) @ rest_rx.T
+
+    place_wm = np.arange(N_SHAPES).reshape(len(WIDTHS), -1)[:, degree == DEGREES]
+    shapes_wmr = operators.shapes_fr[place_wm]
+    filling_ww = np.einsum("wmr,xmr->wx", shapes_wmr @ density_rr, shapes_wmr)
+    gram_ww = operators.gram_ff[place_wm[:, None], place_wm].mean(axis=2)
+    radial_w = eigh(filling_ww, gram_ww + RIDGE * np.eye(len(WIDTHS)))[1][:, -1]
+    function_mr = np.tensordot(radial_w, shapes_wmr, axes=1)
+    return _fullest(function_mr @ density_rr @ function_mr.T, len(function_mr)) @ function_mr
+
+
+def _fullest(density_rr: Array, count: int) -> Array:
+    if count > len(density_rr):
+        raise InputError("the bands hold too little of a shell. Choose other --shells.")
+    return np.linalg.eigh(density_rr).eigenvectors.T[len(density_rr) - count :]
+
+
+@collective
+def _projected(clusters: Clusters, functions: dict[int, Array], weight_qb: Array) -> Trials:
+    """In the order of the atoms, and with a norm of 1 in the bands."""
+    processes = clusters.processes
+    functions = processes.along_k.broadcast(functions)  # all must have the same signs
+    count_a = np.zeros(clusters.n_atoms, int)
+    parts = {}
+    for cluster, factor_qrb in clusters:
+        for atom, _, rows in cluster.members():
+            count_a[atom] = len(functions[atom])
+            parts[atom] = functions[atom] @ factor_qrb[:, rows].conj()
+    atom_n = np.repeat(np.arange(clusters.n_atoms), processes.along_atoms.allreduce(count_a))
+
+    dtype = np.result_type(clusters.dtype, float)
+    none_qnb = np.zeros((len(weight_qb), 0, clusters.n_bands), dtype)
+    own_qnb = np.concatenate([none_qnb, *(parts[atom] for atom in sorted(parts))], axis=1)
+    own = np.flatnonzero(np.isin(atom_n, list(parts)))
+    trial_qnb = RowExchange(processes.along_atoms, len(atom_n), own).summed(own_qnb)
+    gauge = Gauge(processes, trial_qnb, len(atom_n), real=False)
+    filling_n = gauge.means(weight_qb)
+    norm_n = np.sqrt(gauge.means(np.ones(weight_qb.shape)) + TINY)
+    return Trials(gauge.rephased(1 / norm_n[None]), filling_n)
