@@ -34,9 +34,8 @@ USUAL_WIDTH = 56
 WIDTH_GROWTH = 0.12
 WIDTH_STEP = 8
 
-# For entangled bands: the tolerance; the states from which single precision pays; the factor on
-# the sketch's width; and enough k-points to show an atom all its functions.
-ENTANGLED_TOLERANCE = 1e-4
+# For entangled bands: the states from which single precision pays; the factor on the sketch's
+# width; and enough k-points to show an atom all its functions.
 LARGE_ENTANGLED = 10_000
 ENTANGLED_WIDENING = 3
 SKETCHED_KPOINTS = 48
@@ -123,8 +122,7 @@ def _entangled_numerics(options: Options, n_kpoints: int, n_bands: int) -> Numer
     Empty bands have several times the rank of occupied ones, and meshes are dense.
     """
     accuracy = options.accuracy or USUAL_ACCURACY
-    tolerance = options.tolerance or ENTANGLED_TOLERANCE
-    usual = choose_numerics(replace(options, accuracy=accuracy, tolerance=tolerance), 0, n_bands)
+    usual = choose_numerics(replace(options, accuracy=accuracy), 0, n_bands)
     precision = usual.precision
     if n_kpoints * n_bands >= LARGE_ENTANGLED and accuracy >= FINEST_SINGLE_ACCURACY:
         precision = np.dtype(np.float32)

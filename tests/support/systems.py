@@ -207,6 +207,11 @@ SYSTEMS: dict[str, tuple[Callable[[], Atoms], Settings]] = {
     "water64_k2": (water_box, lcao("szp(dzp)", 0.2, 2, 2, 2) | LOOSE),
     "vacancy": (vacancy, MINIMAL | FIXED_MOMENT),
     "vacancy512": (lambda: vacancy(4), MINIMAL | FIXED_MOMENT | {"nbands": 1040, "xc": "LDA"}),
+    "al256": (
+        lambda: shaken(bulk("Al", cubic=True), 4),
+        lcao("szp(dzp)", 0.34, xc="LDA", nbands=1300, convergence={"density": 1e-2, "energy": 1e-2})
+        | {"occupations": {"name": "fermi-dirac", "width": 0.2}},
+    ),
     "nio": (nickel_oxide, pw(400, 3, 3, 3, setups={"Ni": ":d,6.0"}) | LOOSE | SMEARED),
     # The paper
     "coronene": (lambda: flake(2), lcao("dzp", 0.2) | LOOSE),
