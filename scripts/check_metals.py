@@ -3,8 +3,8 @@
 python scripts/check_metals.py FOLDER gpaw [NAME...]         against GPAW's direct bands
 python scripts/check_metals.py FOLDER wannier90 [NAME...]    beside Wannier90, on runs of pw.x
 
-The second needs pw.x, pw2wannier90.x and wannier90.x on the PATH. Inputs are made in FOLDER, or
-reused.
+The second needs pw.x, pw2wannier90.x and version 4 of wannier90.x on the PATH; conda-forge's `qe`
+brings version 3, so give `wannier90` an environment of its own. Inputs are made in FOLDER.
 """
 
 import re
@@ -50,7 +50,8 @@ def against_gpaw(folder, name):
         )
         print(
             f"{name} spin {channel.spin}: mesh {result.mesh}, {channel.orbitals} orbitals, "
-            f"eta {true:.1f} meV, estimate {estimate:.1f}, {channel.iterations} iterations, {seconds:.0f} s"
+            f"eta {true:.1f} meV, estimate {estimate:.1f}, {channel.iterations} iterations, "
+            f"{seconds:.0f} s"
         )
 
 
@@ -157,7 +158,8 @@ def beside_wannier90(folder, name):
         1000 * band_distance(e_kb, direct_kb, zero + 2) for e_kb in (ours_kb, theirs_kb)
     )
     print(
-        f"{name}: eta {ours:.1f} meV in {seconds:.1f} s; Wannier90 {theirs:.1f} in {their_seconds:.1f} s"
+        f"{name}: eta {ours:.1f} meV in {seconds:.1f} s;",
+        f"Wannier90 {theirs:.1f} meV in {their_seconds:.1f} s",
     )
 
 

@@ -12,6 +12,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import pytest
 from launch import ENVIRONMENT
+from metals import METALS, ensure_metal
 from small_systems import SMALL
 from systems import SYSTEMS, run_gpaw
 
@@ -69,9 +70,11 @@ def gpw(tmp_path_factory):
     folder.mkdir(parents=True, exist_ok=True)
 
     def make(name):
-        build, settings = (SYSTEMS | SMALL)[name]
         with (folder / f"{name}.lock").open("w") as lock:
             fcntl.flock(lock, fcntl.LOCK_EX)
+            if name in METALS:
+                return ensure_metal(folder, name)
+            build, settings = (SYSTEMS | SMALL)[name]
             return run_gpaw(folder / f"{name}.gpw", build(), settings)
 
     return make

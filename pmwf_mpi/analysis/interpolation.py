@@ -9,7 +9,7 @@ from pmwf_mpi.properties.hamiltonian import on_replicas
 from pmwf_mpi.properties.quality import estimated_error
 from pmwf_mpi.result import Channel
 
-# eV; Jiang et al., npj Comput. Mater. 11 (2025), count a larger error as a failure.
+# eV; Jiang et al., npj Comput. Mater. (2025), count a larger error as a failure.
 POOR = 0.02
 # One rank works on the whole of H(R), so larger ones are not judged.
 MOST_HOPPINGS = 4_000_000

@@ -14,15 +14,27 @@ from pmwf_mpi.common.atomic import replacing
 from pmwf_mpi.common.authorship import BANDS, check_replaceable
 from pmwf_mpi.common.errors import InputError
 from pmwf_mpi.common.log import Log
-from pmwf_mpi.export.figures import PathAxis, bands_figure, check_png_replaceable, save_png
+from pmwf_mpi.export.figures import (
+    BandMarks,
+    PathAxis,
+    bands_figure,
+    check_png_replaceable,
+    save_png,
+)
 from pmwf_mpi.parallel.comm import Comm, collective
 from pmwf_mpi.parallel.failures import run_on_root
+from pmwf_mpi.problem import parsers
 from pmwf_mpi.properties.hamiltonian import hamiltonian
+from pmwf_mpi.properties.paths import places_on_path
+from pmwf_mpi.readers.band_runs import read_band_run
+from pmwf_mpi.result import Result
 
 # Enough for smooth curves along a standard path.
 DEFAULT_POINTS = 200
 # More is a typing error, and would only fill the memory.
 MOST_POINTS = 10**6
+# Å; the cell of a band run is the result's to within this.
+SAME_CELL = 1e-2
 # Two or more special points, such as G, X and S1; a comma is a jump to another such stretch.
 STRETCH = r"([A-Z]\d*){2,}"
 ASE_PATH = re.compile(f"{STRETCH}(,{STRETCH})*")
@@ -37,6 +49,9 @@ def configure(parser: ArgumentParser) -> None:
         default=DEFAULT_POINTS,
         help=f"k-points on the path (default {DEFAULT_POINTS})",
     )
+    parser.add_argument(
+        "--dft", metavar="FILE", type=parsers.path, help="a band run, to draw over the bands"
+    )
 
 
 @collective
@@ -47,6 +62,10 @@ def run(arguments: Namespace, world: Comm, log: Log) -> None:
         raise InputError("bands need a periodic system with orbitals. See bonds.csv for energies.")
     kpoints_kc, axis = _band_path(result.atoms, arguments.path, arguments.points)
     run_on_root(world, lambda: _check_targets(arguments.folder))
+    direct = None
+    if arguments.dft is not None:
+        direct = run_on_root(world, lambda: _direct_bands(arguments.dft, result, kpoints_kc, axis))
+    marks = BandMarks(result.fermi_level, [channel.frozen_window for channel in channels], direct)
     if result.provenance.identity.region:
         log.warn("these are the bands of the region's orbitals alone, not of the whole system.")
 
@@ -60,9 +79,27 @@ def run(arguments: Namespace, world: Comm, log: Log) -> None:
 
     def write() -> None:
         _write_table(arguments.folder / "bands.dat", kpoints_kc, axis, energies_skb, log)
-        _write_plot(arguments.folder / "bands.png", axis, energies_skb, log)
+        _write_plot(arguments.folder / "bands.png", axis, energies_skb, marks, log)
 
     run_on_root(world, write)
+
+
+def _direct_bands(
+    path: Path, result: Result, kpoints_kc: Array, axis: PathAxis
+) -> tuple[Array, Array]:
+    """The places on the path at which a band run has energies, and those as [s, x, b]."""
+    direct = read_band_run(path)
+    cell = result.atoms.cell
+    same_cell = np.allclose(direct.cell_cv, cell.array, rtol=0, atol=SAME_CELL)
+    if not same_cell or len(direct.energies_skb) != result.provenance.n_spins:
+        raise InputError(f"{path} has another cell or other spins than the result. Give its own.")
+    reciprocal_cv = 2 * np.pi * cell.reciprocal().array
+    found, distance_x = places_on_path(
+        direct.kpoints_kc @ reciprocal_cv, kpoints_kc @ reciprocal_cv, axis.distances_k
+    )
+    if not len(found):
+        raise InputError(f"no k-point of {path} lies on the path. Give the run's own with --path.")
+    return distance_x, direct.energies_skb[:, found]
 
 
 def _check_targets(folder: Path) -> None:
@@ -113,9 +150,11 @@ def _write_table(
     log(str(path))
 
 
-def _write_plot(path: Path, axis: PathAxis, energies_skb: dict[int, Array], log: Log) -> None:
+def _write_plot(
+    path: Path, axis: PathAxis, energies_skb: dict[int, Array], marks: BandMarks, log: Log
+) -> None:
     if find_spec("matplotlib") is None:
         log.warn("there is no plot, because matplotlib is missing. Install the `plot` extra.")
         return
-    save_png(path, bands_figure(axis, energies_skb))
+    save_png(path, bands_figure(axis, energies_skb, marks))
     log(str(path))

@@ -3,6 +3,7 @@
 import io
 import re
 import struct
+from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -19,6 +20,9 @@ from pmwf_mpi.result import Channel, Result
 # Width and height in inches. The overview, and a full row of the gallery, span a page.
 OVERVIEW_SIZE = (10, 3.2)
 BANDS_SIZE = (6, 4.5)
+# eV shown around a frozen window; bands far above it mean nothing.
+BELOW_WINDOW = 1
+ABOVE_WINDOW = 8
 PICTURE_WIDTH = 3.2
 PICTURE_HEIGHT = 2.6
 GALLERY_COLUMNS = 4
@@ -141,19 +145,46 @@ def gallery_figure(scenes: list[Scene]) -> Any:
     return figure
 
 
-def bands_figure(axis: PathAxis, energies_skb: dict[int, Array]) -> Any:
+@dataclass
+class BandMarks:
+    """What is drawn beside the bands. `direct` has places on the path, and energies [s, x, b]."""
+
+    fermi_level: float | None
+    frozen_windows: list[list[float] | None]
+    direct: tuple[Array, Array] | None
+
+
+def bands_figure(axis: PathAxis, energies_skb: dict[int, Array], marks: BandMarks) -> Any:
     figure = new_figure(*BANDS_SIZE)
     axes = figure.subplots()
     for spin, energies_kb in energies_skb.items():
         lines = axes.plot(axis.distances_k, energies_kb, color=f"C{spin}", lw=1)
         lines[0].set_label(f"spin {spin}")
+    axes.set_ylim(axes.get_ylim())  # the marks must not widen the range
+    _draw_marks(axes, marks, list(energies_skb))
     labels = _tick_labels(axis)
     axes.set_xticks(list(labels), list(labels.values()))
     axes.set(ylabel="energy (eV)", xmargin=0)
     axes.grid(axis="x")
-    if len(energies_skb) > 1:
-        axes.legend()
+    if len(axes.get_legend_handles_labels()[1]) > 1:
+        axes.legend(fontsize="small", loc="upper right")
     return figure
+
+
+def _draw_marks(axes: Any, marks: BandMarks, spins: list[int]) -> None:
+    windows = np.array([window for window in marks.frozen_windows if window is not None])
+    if len(windows):
+        low = windows[:, 0].min()
+        high = windows[:, 1].max()
+        axes.axhspan(low, high, color="0.92", zorder=0, label="frozen window")
+        bottom, top = axes.get_ylim()
+        axes.set_ylim(max(bottom, low - BELOW_WINDOW), min(top, high + ABOVE_WINDOW))
+    if marks.fermi_level is not None:
+        axes.axhline(marks.fermi_level, color="k", ls="--", lw=0.8, label="Fermi level")
+    if marks.direct is not None:
+        distance_x, energies_sxb = marks.direct
+        dots = axes.plot(distance_x, np.hstack(list(energies_sxb[spins])), "k.", ms=2.5)
+        dots[0].set_label("DFT")
 
 
 def _tick_labels(axis: PathAxis) -> dict[float, str]:

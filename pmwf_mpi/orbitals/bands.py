@@ -20,6 +20,8 @@ EXACT_OCCUPATION = 1e-6
 # Smearing moves an insulator's occupations by less than this; more is a partly filled band.
 ORDINARY_SMEARING = 0.25
 
+USE_SHELLS = "--shells auto makes orbitals from entangled bands."
+
 
 @dataclass(frozen=True)
 class BandSet:
@@ -83,8 +85,8 @@ def _count_full(orbitals: BlochOrbitals, spin: int) -> int:
     if fewest != most:
         raise InputError(
             f"{orbitals.name}: spin {spin} has from {fewest} to {most} occupied "
-            "bands, depending on the k-point, as in a metal. Wannier functions need the same "
-            f"number everywhere; choose it with --bands START:STOP, e.g. --bands 0:{fewest}."
+            "bands, depending on the k-point, as in a metal. --atoms needs the same number "
+            f"everywhere; choose it with --bands START:STOP, e.g. --bands 0:{fewest}."
         )
     if not full_kb[:, :most].all():
         raise InputError(
@@ -110,6 +112,10 @@ def _given(orbitals: BlochOrbitals, bands: slice) -> tuple[int, int]:
 def band_warnings(orbitals: BlochOrbitals, bands: BandSet, by_occupation: bool) -> list[str]:
     """Warn where the chosen bands touch others, or are only partly filled."""
     warnings = _gap_warnings(orbitals, bands)
+    if warnings and orbitals.atoms.pbc.any():
+        warnings[-1] += f" {USE_SHELLS}"
+    elif not by_occupation:
+        warnings += _entanglement_warnings(orbitals, bands)
     f_kb = orbitals.occupations[bands.spin]
     whole_kb = f_kb > HALF_FULL
     deviation = abs(f_kb - whole_kb).max()
@@ -119,6 +125,24 @@ def band_warnings(orbitals: BlochOrbitals, bands: BandSet, by_occupation: bool) 
             f"{len(bands)} bands that are more than half full are localized."
         )
     return warnings
+
+
+def _entanglement_warnings(orbitals: BlochOrbitals, bands: BandSet) -> list[str]:
+    """Bands can cross between the points of a mesh, unless a gap parts them at all of those."""
+    if len(orbitals.mesh) == 1:
+        return []
+    energies_kb = orbitals.eigenvalues[bands.spin]
+    for edge in (bands.start, bands.stop):
+        if 0 < edge < energies_kb.shape[1]:
+            doubtful = energies_kb[:, edge].min() < energies_kb[:, edge - 1].max()
+        else:  # nothing is known of the next band
+            doubtful = edge > 0 and (orbitals.occupations[bands.spin, :, -1] < HALF_FULL).any()
+        if doubtful:
+            return [
+                f"spin {bands.spin}: no gap is seen between bands {edge - 1} and {edge}, so "
+                f"--bands may cut through entangled bands, which interpolate badly. {USE_SHELLS}"
+            ]
+    return []
 
 
 def _gap_warnings(orbitals: BlochOrbitals, bands: BandSet) -> list[str]:

@@ -76,7 +76,7 @@ def _open(
     datasets: Path | None,
 ) -> BlochOrbitals:
     """Only the reader in use is imported, since every rank pays for every import."""
-    code, path, head = once(_recognize, path)
+    code, path, head = once(recognize, path)
     if code == "gpaw":
         from pmwf_mpi.readers.gpaw.gpw import read_gpw
 
@@ -105,7 +105,7 @@ def _open(
     return orbitals
 
 
-def _recognize(path: Path) -> tuple[str, Path, bytes]:
+def recognize(path: Path) -> tuple[str, Path, bytes]:
     """The format, the path that its reader takes, and the first bytes."""
     if path.is_dir():
         path = _input_in(path)

@@ -28,6 +28,8 @@ FOREIGN = 0.3
 EQUAL_FILLING = 0.03
 # eV. A window that is moved keeps this distance from the state that it shuts out.
 CLEARANCE = 0.01
+# eV. The last bands of a run are seldom converged, so that a level splits by up to this.
+DEGENERATE = 0.2
 
 
 @dataclass
@@ -63,6 +65,8 @@ def choose_subspace(
     if not outer_kb[core_kb].all():
         raise InputError("--outer-window cuts through the semicore bands. Move its lower end.")
     outer_kb &= ~core_kb
+    if bands.stop < orbitals.space.size(0) and np.isinf(entangled.outer[1]):
+        outer_kb = _without_last_level(outer_kb, energy_kb, entangled.count_valence(orbitals))
 
     letters_a = [entangled.shells[symbol] for symbol in orbitals.atoms.symbols]
     weight_kb = outer_kb * erfc((energy_kb - TRIAL_TOP) / TRIAL_WIDTH) / 2
@@ -125,6 +129,13 @@ def _as_many_as_fit(offered: Trials, n_states: int, log: Log) -> Gauge:
         f"shells' {n_offered} functions that it fills most are kept."
     )
     return offered.gauge.selected(np.sort(order[: cuts[-1]]))
+
+
+def _without_last_level(outer_kb: Array, energy_kb: Array, n_orbitals: int) -> Array:
+    """The last band may be part of a degenerate level, which would break the symmetry."""
+    lower_kb = outer_kb & (energy_kb < energy_kb[:, -1:] - DEGENERATE)
+    spared_k1 = lower_kb.sum(axis=1, keepdims=True) > n_orbitals
+    return np.where(spared_k1 & (energy_kb[:, -1:] > TRIAL_TOP), lower_kb, outer_kb)
 
 
 def _stand_apart(core_kb: Array, energy_kb: Array) -> bool:

@@ -22,7 +22,7 @@ from pmwf_mpi.parallel.products import multiply, summed_overlaps
 from pmwf_mpi.problem.sizes import Sizes
 from pmwf_mpi.subspace.choice import Choice
 
-# β_0 and σ in eV. Half or twice either changes the bands of eight metals by a few meV at most.
+# β_0, and σ in eV. Without the bonus, sodium's bands are off by 55 meV and aluminium's by 21.
 BONUS = 0.7
 BONUS_WIDTH = 1.0
 # Kinks go in the first steps. Later ones change the spread a little, and the bands hardly at all.

@@ -90,6 +90,21 @@ def test_stopped_runs_continue_as_in_the_release(name, tmp_path):
     continue_as_the_release(name, tmp_path)
 
 
+def test_a_run_of_release_362ebd8(tmp_path):
+    """It ran two iterations, with --accuracy 0.01. Its result has no Fermi level."""
+    folder = shutil.copytree(DATA / "format1-362ebd8", tmp_path / "out")
+    saved = pmwf_mpi.load(folder)
+    assert saved.fermi_level is None and saved.channel().frozen_window is None
+    assert saved.channel().occupations == pytest.approx(np.ones(4))
+    (folder / "result.h5").unlink()
+    source = DATA / "qe/si_ibz.save"
+    channel = pmwf_mpi.localize(source, folder, accuracy=0.01).channel()
+    assert channel.resumed_from == 2 and block_files(folder, 0) == block_files(
+        DATA / "format1-362ebd8", 0
+    )
+    assert channel.value == pytest.approx(pmwf_mpi.localize(source, accuracy=0.01).channel().value)
+
+
 def add_field(monkeypatch, record, owner, default):
     """What a later release does: give the class an attribute, and its table a field."""
     construct = owner.__init__

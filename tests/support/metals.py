@@ -122,6 +122,7 @@ def ensure_metal(folder, name):
     energies = [[direct.get_eigenvalues(k, s)[:n_low] for k in range(len(kpoints))] for s in spins]
     fermi = mesh.get_fermi_level()
     np.savez(target.with_name(f"{name}_path"), kpoints=kpoints, energies=energies, fermi=fermi)
+    direct.write(str(target.with_name(f"{name}_path.gpw")))
     mesh.write(str(target.with_suffix(".part.gpw")), mode="all")
     return target.with_suffix(".part.gpw").rename(target)
 

@@ -3,7 +3,7 @@
 import numpy as np
 from ase import Atoms
 from ase.build import bulk, molecule
-from systems import LOOSE, SMEARED, boxed, chain, lcao, nickel_oxide, pw, silicon
+from systems import LOOSE, SMEARED, boxed, chain, lcao, nickel_oxide, pw, shaken, silicon
 
 
 def water():
@@ -124,6 +124,13 @@ SMALL = {
     "fluoride": (lambda: bulk("KF", "rocksalt", a=5.35), lcao("sz(dzp)", 0.2, 2, 2, 2)),
     "nickel_oxide": (nickel_oxide, lcao("sz(dzp)", 0.2, 2, 2, 2, setups={"Ni": ":d,6.0"}) | LOOSE),
     "metal": (lambda: bulk("Al"), pw(150, 3, 3, 3) | SMEARED | LOOSE),
+    "al16": (
+        lambda: shaken(bulk("Al", cubic=True), (2, 2, 1)),
+        lcao("szp(dzp)", 0.3, nbands=110)
+        | LOOSE
+        | {"occupations": {"name": "fermi-dirac", "width": 0.1}},
+    ),
+    "si_conduction": (lambda: bulk("Si"), lcao("szp(dzp)", 0.25, 4, 4, 4, nbands=18, symmetry={})),
     "oxygen": (
         lambda: boxed(Atoms("O2", [[0, 0, 0], [0, 0, 1.2]]), 2.5),
         lcao("sz(dzp)", 0.25) | SMEARED,
