@@ -54,7 +54,9 @@ class AtomicObjective(Objective):
                 part, d_Rnr = self.terms(patch)
                 own_value += part
                 d_qnr = processes.to_kpoints(d_Rnr, axis=1)
-                part_qnb[:, wave.places(patch.listed)] += product(d_qnr, patch.factor_qrb.conj())
+                part_qnb[:, wave.places(patch.listed)] += product(
+                    d_qnr.conj(), patch.factor_qrb
+                ).conj()
             derivative_qnb = wave.exchange.summed(part_qnb, derivative_qnb)
         assert derivative_qnb is not None
         value = float(processes.world.allsum(own_value))

@@ -8,6 +8,7 @@ from ase.data import covalent_radii
 from pmwf_mpi.analysis.channel import result_bytes
 from pmwf_mpi.charges.amplitudes import amplitudes_bytes
 from pmwf_mpi.charges.block import factors_bytes, operators_bytes
+from pmwf_mpi.charges.clusters import count_clusters
 from pmwf_mpi.charges.waves import waves_bytes
 from pmwf_mpi.charges.weights import typical_points, weight_model, weights_bytes
 from pmwf_mpi.common.errors import InputError
@@ -41,6 +42,8 @@ RANK_FACTOR = 5.55
 RANK_ACCURACY = 3e-4
 # With the empty bands that shells need.
 ENTANGLED_RANK_FACTOR = 3.5
+# Of one cluster's factor, which then outweighs its amplitudes.
+FACTOR_COPIES = 4
 RANK_POWERS = (0.35, 0.75, 0.18)
 # Å; the electrons around an atom are counted with a Gaussian of this width, out to the reach.
 COUNTING_WIDTH = 4.0
@@ -106,6 +109,9 @@ def _peak_bytes(
     if entangled is not None:
         n_orbitals = min(entangled.count_valence(sizes.orbitals), sizes.n_bands)
         optimize *= n_orbitals / sizes.n_bands
+        optimize += (
+            FACTOR_COPIES * factors_bytes(sizes) / count_clusters(sizes.n_own_atoms, sizes.n_bands)
+        )
         optimize = max(optimize, smoothing_bytes(sizes, n_orbitals))
     has_operator = boys or entangled is not None
     optimize += has_operator * position_bytes(sizes)
