@@ -3,6 +3,7 @@
 from collections import Counter
 from copy import copy
 from dataclasses import dataclass, field, fields
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from pmwf_mpi.common.arrays import Array
 from pmwf_mpi.common.deferred import OnFirstUse, Sliceable
 from pmwf_mpi.common.errors import InputError
 from pmwf_mpi.crystal.mesh import Mesh
+from pmwf_mpi.crystal.oxidation import count_orbitals
 
 SUMMARY_FORMAT = 1
 # How the warning of a run without its datasets begins, in every release; and how it ends.
@@ -168,7 +170,7 @@ class Provenance:
     progressed: bool = True
 
 
-@dataclass(eq=False)
+@dataclass(eq=False, repr=False)
 class Result:
     """`status` is "converged", "not-converged" or "stopped"; a stopped run has no orbitals yet."""
 
@@ -185,6 +187,48 @@ class Result:
     provenance: Provenance = field(repr=False)
     moments: Array = _empty()
     fermi_level: float | None = None
+    # An input that is no file, and its communicator. It is neither saved nor pickled.
+    live: tuple[Any, Any] | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"live": None}
+
+    def __repr__(self) -> str:
+        return _later("export.text").result_text(self)
+
+    def _repr_html_(self) -> str:
+        return _later("export.report").table_html(self)
+
+    def orbital(self, n: int, spin: int | None = None, *, input: Any = None) -> Any:
+        """Orbital n on a grid around its centre: `values` (Å^-3/2), `origin`, `axes` and `atoms`.
+
+        It needs the run's input; `input` says where that has moved. For a calculator that runs
+        on several ranks, they all call this together.
+        """
+        return _later("api.orbitals").orbital_on_grid(self, n, spin, input)
+
+    @property
+    def mo_coeff(self) -> Array:
+        """For a PySCF source: its `mo_coeff`, with the localized orbitals in place of the bands."""
+        return _later("api.orbitals").pyscf_coefficients(self)
+
+    def with_centres(self, spin: int | None = None) -> Atoms:
+        """The atoms, and then an X at each orbital's centre; by default for all spins."""
+        centres = [channel.centres.reshape(-1, 3) for channel in self.chosen_channels(spin)]
+        centres_nv = np.vstack([np.zeros((0, 3)), *centres])
+        return self.atoms + Atoms(numbers=np.zeros(len(centres_nv), int), positions=centres_nv)
+
+    @property
+    def oxidation_states(self) -> Array:
+        """NaN where bonds are shared evenly, and everywhere unless all orbitals are counted."""
+        state_a = np.array(self.valence, float)
+        if not self.provenance.all_occupied or self.status == "stopped":
+            return state_a * np.nan
+        for channel in self.channels:
+            if channel.orbitals:
+                count_a = count_orbitals(self.atoms.numbers, channel.main_atoms, channel.shares)
+                state_a -= 2 / self.provenance.n_spins * count_a
+        return state_a
 
     @property
     def kpoints(self) -> Array:
@@ -205,6 +249,12 @@ class Result:
                 return channel
         raise InputError(f"this result has no spin {spin}. Leave the spin out.")
 
+    def chosen_channels(self, spin: int | None) -> list[Channel]:
+        """That of one spin; by default all."""
+        if spin is None:
+            return self.channels
+        return [self.channel(spin)]
+
     def summary(self) -> dict[str, Any]:
         """The content of summary.json."""
         return {
@@ -215,12 +265,18 @@ class Result:
             "grid": self.provenance.process_grid,
             "charges": _with_nulls(self.charges),
             "moments": _with_nulls(self.moments),
+            "oxidation_states": _with_nulls(self.oxidation_states),
             "fermi_level": self.fermi_level,
             "warnings": self.warnings,
             "seconds": self.seconds,
             "work": self.provenance.work,
             "channels": [channel.summary() for channel in self.channels],
         }
+
+
+def _later(module: str) -> Any:
+    """A module that itself needs this one."""
+    return import_module(f"pmwf_mpi.{module}")
 
 
 def _with_nulls(values: Array) -> list[float | None]:

@@ -36,12 +36,14 @@ submit "$top/jobs/one_node.sh" "a chain.gpw" "one node"
 submit "$top/jobs/many_nodes.sh" "a chain.gpw" "many nodes"
 submit "$top/jobs/gpaw_then_localize.sh" "run gpaw.py" "some water.gpw" "after gpaw"
 submit --array=1-2 "$top/jobs/array.sh" "the list"
+submit "$top/jobs/trajectory.sh" "the list" "the frames"
 for _ in {1..600}; do
     [[ -z $(slurm squeue --noheader) ]] && break
     sleep 1
 done
 
-for folder in "re queue" "one node" "many nodes" "after gpaw" {a,b}" chain.gpw.pmwf"; do
+for folder in "re queue" "one node" "many nodes" "after gpaw" {a,b}" chain.gpw.pmwf" \
+    "the frames/frame-000001"; do
     grep -H '"status": "converged"' "$folder/summary.json"
     grep -q '"ranks": 2' "$folder/summary.json"
 done

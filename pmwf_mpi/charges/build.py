@@ -29,11 +29,12 @@ def build_blocks(
 
     dtype = sampler.orbitals.dtype(sampler.precision)
     clusters = Clusters(store, ownership.home_positions_av, len(sampler.bands), dtype, budget)
-    own_ranks = [operators.block_rank for operators in store.operators.values()]
-    mean_rank = processes.along_atoms.allsum(sum(own_ranks)) / len(ownership.block_atoms)
     size = size_text(processes.world.allsum(clusters.n_bytes))
-    streamed = size_text(processes.world.allsum(clusters.n_streamed_bytes))
-    log.item("blocks", f"mean rank {mean_rank:.1f}, {size}, of which {streamed} streamed")
+    n_streamed_bytes = processes.world.allsum(clusters.n_streamed_bytes)
+    text = f"{size}, all in memory"
+    if n_streamed_bytes:
+        text = f"{size}, of which {size_text(n_streamed_bytes)} are read from disk at each use"
+    log.item("blocks", text)
     return clusters
 
 

@@ -17,13 +17,16 @@ from pmwf_mpi.run.signals import Requests
 
 COMMANDS = {
     "localize": "localize the orbitals of a calculation, or continue the run in a folder",
+    "trajectory": "localize many inputs in turn, each from the one before",
     "info": "describe an input and what it needs, or a result",
-    "export": "write orbitals as cube or XSF files, or as Wannier90 files",
+    "export": "write cube, XSF, Wannier90, Molden, XYZ or DeePMD files",
     "report": "write DIR/report.html, with pictures of the orbitals",
     "compare": "match the orbitals of two results",
     "bands": "interpolate bands along a path, as data and as a plot",
     "dipoles": "print the dipole, the polarization and each molecule's dipole",
 }
+# These catch signals, set up their own ranks, and have an exit status of their own.
+RUNS = ("localize", "trajectory")
 # Where Open MPI, MPICH, PMIx and SLURM put a process's rank.
 RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
 # Allocations between garbage collections. Python's default costs the imports a tenth of a second.
@@ -111,7 +114,7 @@ def _parse(arguments: list[str], speaks: bool) -> argparse.Namespace:
 
 def _run(parsed: argparse.Namespace) -> int:
     """Collective, like `main`."""
-    if parsed.command == "localize":  # it sets up its ranks as the Python function does
+    if parsed.command in RUNS:
         return parsed.run(parsed)
     from pmwf_mpi.parallel.session import session
 
@@ -128,7 +131,7 @@ def main(arguments: list[str] | None = None) -> int:
     if arguments is None:
         arguments = sys.argv[1:]
     _tolerate_any_encoding()
-    if arguments[:1] == ["localize"]:
+    if arguments and arguments[0] in RUNS:
         _prepare_for_localize()
     from pmwf_mpi.parallel.comm import wait_for_all
     from pmwf_mpi.parallel.failures import describe

@@ -50,6 +50,9 @@ def configure(parser: ArgumentParser) -> None:
         help=f"k-points on the path (default {DEFAULT_POINTS})",
     )
     parser.add_argument(
+        "-o", "--output", type=parsers.path, help="a folder, or NAME.png or NAME.dat (default DIR)"
+    )
+    parser.add_argument(
         "--dft", metavar="FILE", type=parsers.path, help="a band run, to draw over the bands"
     )
 
@@ -60,8 +63,9 @@ def run(arguments: Namespace, world: Comm, log: Log) -> None:
     channels = [channel for channel in channels if channel.orbitals]
     if not result.atoms.pbc.any() or not channels:
         raise InputError("bands need a periodic system with orbitals. See bonds.csv for energies.")
+    table, plot = _targets(arguments.output or arguments.folder)
     kpoints_kc, axis = _band_path(result.atoms, arguments.path, arguments.points)
-    run_on_root(world, lambda: _check_targets(arguments.folder))
+    run_on_root(world, lambda: _check_targets(table, plot))
     direct = None
     if arguments.dft is not None:
         direct = run_on_root(world, lambda: _direct_bands(arguments.dft, result, kpoints_kc, axis))
@@ -78,8 +82,8 @@ def run(arguments: Namespace, world: Comm, log: Log) -> None:
         energies_skb[channel.spin] = world.allgather(energies_qb)
 
     def write() -> None:
-        _write_table(arguments.folder / "bands.dat", kpoints_kc, axis, energies_skb, log)
-        _write_plot(arguments.folder / "bands.png", axis, energies_skb, marks, log)
+        _write_table(table, kpoints_kc, axis, energies_skb, log)
+        _write_plot(plot, axis, energies_skb, marks, log)
 
     run_on_root(world, write)
 
@@ -102,10 +106,17 @@ def _direct_bands(
     return distance_x, direct.energies_skb[:, found]
 
 
-def _check_targets(folder: Path) -> None:
-    check_replaceable([folder / "bands.dat"], BANDS)
+def _targets(output: Path) -> tuple[Path, Path]:
+    """The table and the plot, from the name of either or from their folder."""
+    if output.suffix.lower() not in (".dat", ".png") or output.is_dir():
+        output = output / "bands"
+    return output.with_suffix(".dat"), output.with_suffix(".png")
+
+
+def _check_targets(table: Path, plot: Path) -> None:
+    check_replaceable([table], BANDS)
     if find_spec("matplotlib") is not None:
-        check_png_replaceable(folder / "bands.png")
+        check_png_replaceable(plot)
 
 
 def _ase_path(text: str | None) -> str | None:

@@ -4,8 +4,6 @@ from argparse import ArgumentParser, Namespace
 from pathlib import Path
 
 from pmwf_mpi.common.errors import InputError
-from pmwf_mpi.common.log import Log
-from pmwf_mpi.export.volume_files import choose_orbitals
 from pmwf_mpi.parallel.comm import Comm, collective
 from pmwf_mpi.parallel.failures import raise_on_all
 from pmwf_mpi.problem.parsers import path
@@ -34,26 +32,10 @@ def take_folder(arguments: Namespace, lists: list[list[str]]) -> None:
     raise InputError("DIR is missing or does not exist. Give the output folder of a run.")
 
 
-def check_list(result: Result, channels: list[Channel], text: str, log: Log) -> None:
-    """Refuse a list of orbitals that names none, and warn of each item that names none."""
-
-    def names_some(item: str) -> bool:
-        return any(len(choose_orbitals(result, channel, item)) for channel in channels)
-
-    if not names_some(text):
-        raise InputError("the list names no orbital of this result. See bonds.csv for the indices.")
-    for item in text.replace(",", " ").split():
-        if not names_some(item):
-            log.warn(f"{item} in the list names no orbital of the chosen spins.")
-
-
 @collective
 def open_result(arguments: Namespace, world: Comm) -> tuple[Result, list[Channel]]:
     """The result and the chosen channels. If DIR was result.h5, it becomes its folder."""
     result = raise_on_all(world, lambda: load(arguments.folder))
     if arguments.folder.is_file():
         arguments.folder = arguments.folder.parent
-    spin = getattr(arguments, "spin", None)
-    if spin is None:
-        return result, result.channels
-    return result, [result.channel(spin)]
+    return result, result.chosen_channels(getattr(arguments, "spin", None))

@@ -9,6 +9,7 @@ from ase import units
 from pmwf_mpi.cli.common import open_result
 from pmwf_mpi.common.arrays import Array
 from pmwf_mpi.common.log import Log
+from pmwf_mpi.crystal.chemistry import formula
 from pmwf_mpi.parallel.comm import Comm, collective
 from pmwf_mpi.properties.dipoles import dipoles
 
@@ -31,8 +32,7 @@ def run(arguments: Namespace, world: Comm, log: Log) -> None:
             dipole = np.linalg.norm(quantum_v) * result.atoms.get_volume() / units.Debye
             log(f"  quantum    {_polarization_text(quantum_v)}, or {dipole:.4f} D")
     for index, members in enumerate(found.molecules):
-        formula = result.atoms[members].get_chemical_formula()
-        name = f"{formula} at atom {members[0]}"
+        name = f"{formula(result.atoms.symbols[members])} at atom {members[0]}"
         dipole = _dipole_text(found.molecule_dipoles[index])
         log(f"{name:<20} {dipole}, charge {found.molecule_charges[index]:+g}")
 

@@ -1,48 +1,42 @@
-"""pmwf export DIR --cube | --xsf | --wannier90 SEED"""
+"""pmwf export DIR... --cube | --xsf | --wannier90 SEED | --molden | --xyz | --deepmd"""
 
 from argparse import ArgumentParser, Namespace
-from dataclasses import dataclass
-from functools import partial
-from itertools import chain
 from pathlib import Path
 
-from pmwf_mpi.cli.common import add_result, check_list, open_result, take_folder
-from pmwf_mpi.common.arrays import Array
-from pmwf_mpi.common.authorship import VOLUME, WANNIER90, check_replaceable
+from pmwf_mpi.api.exports import Exports, export_all
+from pmwf_mpi.cli.common import take_folder
 from pmwf_mpi.common.errors import InputError
 from pmwf_mpi.common.log import Log
-from pmwf_mpi.export.volume import Volume, reopen, volumes
-from pmwf_mpi.export.volume_files import choose_orbitals, write_volume
-from pmwf_mpi.export.wannier90 import wannier90_paths, write_wannier90
 from pmwf_mpi.parallel.comm import Comm, collective
-from pmwf_mpi.parallel.failures import raise_on_all, run_on_root
+from pmwf_mpi.parallel.failures import run_on_root
 from pmwf_mpi.problem import parsers
-from pmwf_mpi.result import Channel, Result
+from pmwf_mpi.run.trajectory import frames_in
 
 VOLUME_FORMATS = ("cube", "xsf")
-SPIN_ENDINGS = ("_up", "_down")
-
-
-@dataclass
-class VolumeJob:
-    """The orbitals of one channel that are to be written in one format."""
-
-    channel: Channel
-    suffix: str
-    chosen_n: Array
-
-    def path(self, folder: Path, n: int) -> Path:
-        return folder / f"orbital-s{self.channel.spin}-{n:04}.{self.suffix}"
+# The name of each other format's argument, and its help.
+FILE_FORMATS = {
+    "wannier90": ("SEED", "write SEED_hr.dat, SEED.win and the rest"),
+    "molden": ("FILE", "write the orbitals in the basis of a Molden input"),
+    "xyz": ("FILE", "write atoms and centres, one frame for each DIR"),
+    "deepmd": ("FOLDER", "write training data for a dipole model"),
+}
 
 
 def configure(parser: ArgumentParser) -> None:
-    add_result(parser, volumes=True)
+    parser.add_argument(
+        "folders",
+        metavar="DIR",
+        type=parsers.path,
+        nargs="*",
+        help="output folders of localize, or of trajectory",
+    )
+    parser.add_argument("--spin", type=int, choices=(0, 1), help="one spin channel, not all")
+    parser.add_argument("--input", type=parsers.path, help="the run's input, if it has moved")
     for suffix in VOLUME_FORMATS:
         text = f"write .{suffix} files of all orbitals, or of a list such as 0,4-7"
         parser.add_argument(f"--{suffix}", nargs="*", action="extend", metavar="LIST", help=text)
-    parser.add_argument(
-        "--wannier90", metavar="SEED", type=Path, help="write SEED_hr.dat, SEED.win and the rest"
-    )
+    for name, (argument, text) in FILE_FORMATS.items():
+        parser.add_argument(f"--{name}", metavar=argument, type=Path, help=text)
     parser.add_argument(
         "-o",
         "--output",
@@ -53,36 +47,49 @@ def configure(parser: ArgumentParser) -> None:
 
 @collective
 def run(arguments: Namespace, world: Comm, log: Log) -> None:
+    arguments.folder = next(iter(arguments.folders), None)
     take_folder(arguments, [getattr(arguments, suffix) or [] for suffix in VOLUME_FORMATS])
-    result, channels = open_result(arguments, world)
+    home = arguments.folder
+    if home.is_file():
+        home = home.parent
     lists = _orbital_lists(arguments)
-    if not lists and arguments.wannier90 is None:
-        raise InputError("nothing to export. Give --cube, --xsf or --wannier90 SEED.")
-    for text in lists.values():
-        check_list(result, channels, text, log)
+    files = {name: getattr(arguments, name) for name in FILE_FORMATS if getattr(arguments, name)}
+    if not lists and not files:
+        raise InputError(
+            "nothing to export. Give --cube, --xsf, --wannier90, --molden, --xyz or --deepmd."
+        )
     if not lists:
-        _warn_of_idle_options(arguments, log)
-    seeds = _seeds(arguments, channels)
-    jobs = _volume_jobs(result, channels, lists)
-    run_on_root(world, lambda: _check_targets(arguments, seeds, jobs))
-    run_on_root(world, lambda: _export_wannier90(result, seeds, log))
-    if jobs:
-        _export_volumes(arguments, result, jobs, world, log)
+        _warn_of_idle_options(arguments, files, log)
+
+    files = {name: _placed(path, arguments.output) for name, path in files.items()}
+    wanted = Exports(
+        arguments.spin,
+        lists,
+        arguments.output or home,
+        moved=arguments.input,
+        scratch=home,
+        **files,
+    )
+    folders = arguments.folders or [arguments.folder]
+    frames = run_on_root(
+        world, lambda: [frame for folder in folders for frame in frames_in(folder)]
+    )
+    export_all(list(frames), wanted, world, log)
 
 
-def _warn_of_idle_options(arguments: Namespace, log: Log) -> None:
-    if arguments.input:
-        log.warn("--input has no effect: Wannier90 files do not need the run's input.")
-    if arguments.output and arguments.wannier90.is_absolute():
-        log.warn("--output has no effect, because the path of --wannier90 is absolute.")
+def _placed(path: Path, folder: Path | None) -> Path:
+    if path.name in ("", "..") or folder is None:
+        return path
+    return folder / path
 
 
-def _check_targets(arguments: Namespace, seeds: dict[Path, Channel], jobs: list[VolumeJob]) -> None:
-    for seed, channel in seeds.items():
-        check_replaceable(wannier90_paths(seed, channel).values(), WANNIER90)
-    folder = arguments.output or arguments.folder
-    for job in jobs:
-        check_replaceable([job.path(folder, n) for n in job.chosen_n], VOLUME)
+def _warn_of_idle_options(arguments: Namespace, files: dict[str, Path], log: Log) -> None:
+    if arguments.input and "molden" not in files:
+        log.warn("--input has no effect: these files do not need the run's input.")
+    if arguments.output and all(path.is_absolute() for path in files.values()):
+        log.warn(f"--output has no effect, because the path of --{min(files)} is absolute.")
+    if arguments.spin is not None and files.keys() <= {"molden", "deepmd"}:
+        log.warn("--spin has no effect: these files hold all spins.")
 
 
 def _orbital_lists(arguments: Namespace) -> dict[str, str]:
@@ -93,69 +100,3 @@ def _orbital_lists(arguments: Namespace) -> dict[str, str]:
         if words is not None:
             lists[suffix] = ",".join(words).lower() or "all"
     return lists
-
-
-def _seeds(arguments: Namespace, channels: list[Channel]) -> dict[Path, Channel]:
-    """The channels that get Wannier90 files, by the seed of their names."""
-    seed = arguments.wannier90
-    if seed is None:
-        return {}
-    if seed.name in ("", ".."):
-        raise InputError("--wannier90 needs a name, such as si or out/si.")
-    if arguments.output:
-        seed = arguments.output / seed
-    seeds = {}
-    for channel in channels:
-        if not channel.orbitals:
-            continue
-        name = seed.name
-        if len(channels) > 1:
-            name += SPIN_ENDINGS[channel.spin]
-        seeds[seed.with_name(name)] = channel
-    if not seeds:
-        raise InputError("the chosen spin has no orbitals to export. Leave out --spin.")
-    return seeds
-
-
-def _export_wannier90(result: Result, seeds: dict[Path, Channel], log: Log) -> None:
-    for seed, channel in seeds.items():
-        for path in write_wannier90(seed, result, channel):
-            log(str(path))
-
-
-def _volume_jobs(result: Result, channels: list[Channel], lists: dict[str, str]) -> list[VolumeJob]:
-    jobs = []
-    for channel in channels:
-        for suffix, text in lists.items():
-            chosen_n = choose_orbitals(result, channel, text)
-            jobs.append(VolumeJob(channel, suffix, chosen_n))
-    return jobs
-
-
-@collective
-def _export_volumes(
-    arguments: Namespace, result: Result, jobs: list[VolumeJob], world: Comm, log: Log
-) -> None:
-    folder = arguments.output or arguments.folder
-    own_lines = []
-    with reopen(result, arguments.input, world, arguments.folder) as orbitals:
-        if not all(job.channel.real for job in jobs):
-            log.warn(
-                "time reversal does not make these orbitals real; the files hold their real parts."
-            )
-        for job in jobs:
-            for found in volumes(orbitals, job.channel, job.chosen_n, world):
-                own_lines += raise_on_all(world, partial(_write_volumes, folder, job, found))
-    for line in sorted(chain.from_iterable(world.allgather_objects(own_lines))):
-        log(line)
-
-
-def _write_volumes(folder: Path, job: VolumeJob, found: dict[int, Volume]) -> list[str]:
-    """Returns a line for the log about each file."""
-    lines = []
-    for n, volume in found.items():
-        label = job.channel.labels[n]
-        path = job.path(folder, n)
-        isovalue = write_volume(path, volume, f"spin {job.channel.spin}, orbital {n}, {label}")
-        lines.append(f"{path}  {label}, isovalue {isovalue:.4g}")
-    return lines

@@ -44,8 +44,10 @@ def configure(parser: ArgumentParser) -> None:
 
 @collective
 def run(arguments: Namespace) -> int:
-    from pmwf_mpi.run.pipeline import localize
+    from pmwf_mpi.run.pipeline import run_localization
 
     warnings.simplefilter("ignore", PmwfWarning)  # the log has them
-    result = localize(arguments.input, arguments.output, verbose=True, **given_options(arguments))
+    result = run_localization(
+        arguments.input, arguments.output, None, True, given_options(arguments)
+    )
     return EXIT_STATUS[result.status]

@@ -20,6 +20,12 @@ SUMMARY = re.compile(rb'\{\s*"format":\s*\d+,\s*"status":\s*"(converged|not-conv
 TABLE = re.compile(rb"spin,orbital,kind,x,y,z,spread,")
 VOLUME = re.compile(rb"(# )?spin \d, orbital \d+, .* isovalue ")
 WANNIER90 = re.compile(rb"(! |## | *\d+\nWannier centres, )?written by pmwf")
+# The format has no room for a comment, so the mark is a width of fields that no other program has.
+ENERGIES = re.compile(rb" {6}1 {6}1 +-?\d+\.\d{13}\n")
+MOLDEN = re.compile(rb"\[Molden Format\]\n\[Title\]\nwritten by pmwf")
+XYZ = re.compile(rb"\d+\n.*written_by=pmwf")
+NOTE = re.compile(rb"written by pmwf")
+PNG = re.compile(rb"(?s)\x89PNG.*?tEXtSoftware\0pmwf")
 REPORT = re.compile(rb"(?s)<!DOCTYPE html>.*<title>Localized orbitals of ")
 BANDS = re.compile(rb"# .*\n# distance k1 k2 k3 s\db0")
 

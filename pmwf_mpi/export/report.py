@@ -9,16 +9,17 @@ from string import Template
 import numpy as np
 
 from pmwf_mpi.common.arrays import Array
+from pmwf_mpi.crystal.chemistry import formula, shown_kind
+from pmwf_mpi.export.fields import Record, fitted_fields, structure
 from pmwf_mpi.export.figures import overview_svg
-from pmwf_mpi.export.scene import Scene
-from pmwf_mpi.export.table import shown_columns, shown_rows
+from pmwf_mpi.export.table import UNITS, oxidation_text, shown_columns, shown_rows
 from pmwf_mpi.result import Channel, Result
 
 # Four rows of pictures in the report.
 MOST_KINDS = 12
-# Coordinates are written as whole numbers of 0.005 Å, to keep the file small.
-STEPS_PER_ANGSTROM = 200
-COLOUR_DECIMALS = 2
+# A notebook shows this many rows of each spin.
+NOTEBOOK_ROWS = 200
+SCRIPTS = ("fields.js", "viewer.js", "page.js")
 TABLE_DECIMALS = 3
 
 
@@ -33,22 +34,71 @@ def one_of_each_kind(channel: Channel) -> Array:
     return np.array(sorted(chosen), int)
 
 
-def report_html(result: Result, scenes: list[Scene], notes: list[str]) -> str:
-    """`notes` are warnings beyond the result's own."""
-    tables = [_rows(shown_rows(result, channel, TABLE_DECIMALS)) for channel in result.channels]
-    scene_data = [_scene_data(scene) for scene in scenes]
+def orbital_title(channel: Channel, n: int) -> str:
+    return f"{shown_kind(channel.labels[n])} (orbital {n}, spin {channel.spin})"
+
+
+def table_html(result: Result) -> str:
+    """The bond table alone, for a notebook."""
+    caption = f"{formula(result.atoms.symbols)}, {result.status}"
+    rows = []
+    for channel in result.channels:
+        rows += shown_rows(result, channel, TABLE_DECIMALS)[:NOTEBOOK_ROWS]
+        if channel.orbitals > NOTEBOOK_ROWS:
+            caption += f"; the first {NOTEBOOK_ROWS} of {channel.orbitals} of spin {channel.spin}"
+    return f"<table><caption>{escape(caption)}</caption>{_header(result)}{_rows(rows)}</table>"
+
+
+def report_html(
+    result: Result,
+    shown: list[tuple[int, int]],
+    sampled: dict[tuple[int, int], Record],
+    notes: list[str],
+) -> str:
+    """Orbitals go by spin and number. `notes` are warnings beyond the result's own."""
+    rows = []
+    orbitals = {}
+    for channel in result.channels:
+        if not channel.orbitals:
+            continue
+        rows += shown_rows(result, channel, TABLE_DECIMALS)
+        for n, fitted in enumerate(fitted_fields(result, channel)):
+            centre = channel.centres[n].round(TABLE_DECIMALS).tolist()
+            field = sampled.get((channel.spin, n), fitted)
+            orbitals[f"{channel.spin}-{n}"] = field | {"centre": centre}
+    data = {"structure": structure(result.atoms), "orbitals": orbitals}
     return Template(_resource("report.html")).substitute(
-        title=escape(result.atoms.get_chemical_formula()),
+        title=escape(formula(result.atoms.symbols)),
         facts=_rows(_facts(result)),
         warnings=_warnings(result.warnings + notes),
         caveats=_warnings(result.caveats),
         overview=overview_svg(result),
-        gallery="\n".join(_canvas(scene) for scene in scenes),
-        header=_rows([shown_columns(result.channel())], "th"),
-        table="\n".join(tables),
-        scenes=json.dumps(scene_data, separators=(",", ":")),
-        viewer=_resource("viewer.js"),
+        gallery="\n".join(_canvas(result.channel(spin), n) for spin, n in shown),
+        header=_header(result),
+        table=_rows(rows),
+        atoms=_rows(_atom_rows(result)),
+        data=json.dumps(data, separators=(",", ":")),
+        scripts="\n".join(map(_resource, SCRIPTS)),
     )
+
+
+def _header(result: Result) -> str:
+    columns = shown_columns(result.channel())
+    return _rows([[name + f" ({UNITS.get(name)})" * (name in UNITS) for name in columns]], "th")
+
+
+def _atom_rows(result: Result) -> list[list[str]]:
+    moment_a = result.moments
+    if not len(moment_a):  # the result is from a release that had none
+        moment_a = np.full(len(result.atoms), np.nan)
+    rows = []
+    state_a = result.oxidation_states
+    for atom, symbol in enumerate(result.atoms.symbols):
+        numbers = (result.charges[atom], moment_a[atom])
+        texts = [f"{number:+z.{TABLE_DECIMALS}f}".replace("+nan", "") for number in numbers]
+        state = oxidation_text(state_a[atom]) * result.provenance.all_occupied
+        rows.append([str(atom), symbol, *texts, state])
+    return rows
 
 
 def _warnings(texts: list[str]) -> str:
@@ -78,7 +128,7 @@ def _facts(result: Result) -> list[list[str]]:
 def _outcome(channel: Channel) -> str:
     if not channel.orbitals:
         return "no orbitals"
-    kinds = ", ".join(f"{count} {kind}" for kind, count in channel.kinds.items())
+    kinds = ", ".join(f"{count} {shown_kind(kind)}" for kind, count in channel.kinds.items())
     return f"value {channel.value:.6f} after {channel.iterations} iterations; {kinds}"
 
 
@@ -90,20 +140,6 @@ def _rows(rows: list[list[str]], tag: str = "td") -> str:
     return "\n".join(lines)
 
 
-def _canvas(scene: Scene) -> str:
-    return f"<figure><canvas></canvas><figcaption>{escape(scene.title)}</figcaption></figure>"
-
-
-def _scene_data(scene: Scene) -> list[dict[str, list[float]]]:
-    """The parts as viewer.js takes them."""
-    parts = []
-    for part in scene.parts:
-        steps_pv = np.round(STEPS_PER_ANGSTROM * part.vertices_pv).astype(int)
-        parts.append(
-            {
-                "vertices": steps_pv.ravel().tolist(),
-                "faces": part.faces_tp.ravel().tolist(),
-                "colour": np.round(part.colour, COLOUR_DECIMALS).tolist(),
-            }
-        )
-    return parts
+def _canvas(channel: Channel, n: int) -> str:
+    caption = f"<figcaption>{escape(orbital_title(channel, n))}</figcaption>"
+    return f'<figure data-orbital="{channel.spin}-{n}"><canvas></canvas>{caption}</figure>'

@@ -11,6 +11,7 @@ from scipy import ndimage
 from scipy.spatial import ConvexHull, cKDTree
 
 from pmwf_mpi.common.arrays import Array
+from pmwf_mpi.crystal.chemistry import NO_METAL_NUMBERS
 from pmwf_mpi.export.volume import Volume
 from pmwf_mpi.properties.dipoles import BOND_STRETCH
 
@@ -51,7 +52,7 @@ LOBE_MARGIN = 2
 
 # A turn by 60° about x, so that a flat molecule and its π lobes are both seen.
 TILT = np.array([[1, 0, 0], [0, 0.5, 0.866], [0, -0.866, 0.5]])
-# The light comes from the upper left. viewer.js has the same three constants.
+# The light comes from the upper left. viewer.js has the same constants.
 LIGHT = np.array([-0.3, 0.4, 0.866])
 AMBIENT = 0.45
 DIFFUSE = 0.55
@@ -78,9 +79,9 @@ class Scene:
 
 def build_scene(volume: Volume, centre_v: Array) -> list[Part]:
     """Centred on the orbital, and turned so that the atoms are seen from a little above."""
-    atoms = _atoms_near(volume.atoms, centre_v)
+    atoms = atoms_near(volume.atoms, centre_v)
     parts = _lobes(volume) + _balls(atoms) + _bonds(atoms)
-    view_vv = _view(atoms.positions - centre_v)
+    view_vv = view(atoms.positions - centre_v)
     for part in parts:
         part.vertices_pv = (part.vertices_pv - centre_v) @ view_vv.T
     return parts
@@ -101,14 +102,14 @@ def projected(parts: list[Part]) -> tuple[Array, Array]:
     return corners_tpv[facing_t, :, :2], colours_tx[facing_t].clip(0, 1)
 
 
-def _atoms_near(atoms: Atoms, centre_v: Array) -> Atoms:
+def atoms_near(atoms: Atoms, centre_v: Array) -> Atoms:
     distances_a = np.linalg.norm(atoms.positions - centre_v, axis=1)
     reach = max(REACH, distances_a.min(initial=FARTHEST) + SHELL)
     nearest_a = np.argsort(distances_a)[:MOST_ATOMS]
     return atoms[nearest_a[distances_a[nearest_a] < reach]]
 
 
-def _view(offsets_av: Array) -> Array:
+def view(offsets_av: Array) -> Array:
     """The rotation to the principal axes of the nearest atoms, longest first, and then TILT."""
     distances_a = np.linalg.norm(offsets_av, axis=1)
     weighted_av = offsets_av * np.exp(-distances_a)[:, None]
@@ -126,8 +127,8 @@ def _lobes(volume: Volume) -> list[Part]:
     from skimage.measure import marching_cubes
 
     level = volume.isovalue
-    coarse_ppp, corner_c = _cropped(volume.values, level)
-    fine_ppp, spacing_c = _resampled(coarse_ppp)
+    coarse_ppp, corner_c = cropped(volume.values, level)
+    fine_ppp, spacing_c = resampled(coarse_ppp)
     parts = []
     for sign, colour in LOBE_COLOURS.items():
         signed_ppp = sign * fine_ppp
@@ -140,7 +141,7 @@ def _lobes(volume: Volume) -> list[Part]:
     return parts
 
 
-def _cropped(values_ppp: Array, level: float) -> tuple[Array, Array]:
+def cropped(values_ppp: Array, level: float) -> tuple[Array, Array]:
     """The box around |ψ| ≥ level, and the index of its first corner."""
     inside_pc = np.argwhere(abs(values_ppp) >= level)
     start_c = np.maximum(inside_pc.min(axis=0) - LOBE_MARGIN, 0)
@@ -149,7 +150,7 @@ def _cropped(values_ppp: Array, level: float) -> tuple[Array, Array]:
     return values_ppp[box], start_c
 
 
-def _resampled(values_ppp: Array) -> tuple[Array, Array]:
+def resampled(values_ppp: Array) -> tuple[Array, Array]:
     """The values on about LOBE_POINTS points across, and the new spacing in units of the old."""
     shape_c = np.array(values_ppp.shape)
     zoom = min(LOBE_POINTS / shape_c.max(), MOST_ZOOM)
@@ -184,13 +185,20 @@ def _unit_sphere() -> Array:
     return np.column_stack([radii_p * np.cos(angles_p), radii_p * np.sin(angles_p), z_p])
 
 
+def lacks_sticks(numbers_a: Array) -> Array:
+    """The metal atoms of a compound, whose covalent radii would join neighbouring cations."""
+    metal_a = ~np.isin(numbers_a, NO_METAL_NUMBERS)
+    return metal_a & ~metal_a.all()
+
+
 def _bonds(atoms: Atoms) -> list[Part]:
     positions_av = atoms.positions
     radii_a = covalent_radii[atoms.numbers]
+    stickless_a = lacks_sticks(atoms.numbers)
     parts = []
     for a, b in cKDTree(positions_av).query_pairs(LONGEST_BOND):
         length = np.linalg.norm(positions_av[a] - positions_av[b])
-        if length < BOND_STRETCH * (radii_a[a] + radii_a[b]):
+        if length < BOND_STRETCH * (radii_a[a] + radii_a[b]) and not stickless_a[[a, b]].all():
             parts += _stick(positions_av[a], positions_av[b])
     return parts
 

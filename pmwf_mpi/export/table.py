@@ -7,12 +7,14 @@ import numpy as np
 from ase.data import chemical_symbols
 
 from pmwf_mpi.common.atomic import replacing
+from pmwf_mpi.crystal.chemistry import shown_kind
 from pmwf_mpi.result import ONE_CENTRE, Channel, Result
 
 COLUMNS = ("spin", "orbital", "kind", "x", "y", "z", "spread", "energy", "sigma", "pi", "atoms")
 # bonds.csv has these after the others.
 CHARACTERS = ("s", "p", "d")
 OCCUPATION = "occupation"
+UNITS = {"x": "Å", "y": "Å", "z": "Å", "spread": "Å²", "energy": "eV"}
 # Smaller shares are tails, which would crowd the table.
 SMALLEST_SHARE = 0.05
 CSV_DECIMALS = 5
@@ -63,6 +65,8 @@ def shown_columns(channel: Channel) -> list[str]:
 def shown_rows(result: Result, channel: Channel, decimals: int) -> list[list[str]]:
     """The same for a reader: an orbital on one atom has a character, not σ and π fractions."""
     rows = table_rows(result, channel, decimals)
+    for row, label in zip(rows, channel.labels, strict=True):
+        row[COLUMNS.index("kind")] = shown_kind(label)
     fractions = slice(COLUMNS.index("sigma"), COLUMNS.index("atoms"))
     for row, label, character_l in zip(rows, channel.labels, channel.characters, strict=False):
         if label.startswith(ONE_CENTRE):
@@ -75,6 +79,12 @@ def shown_rows(result: Result, channel: Channel, decimals: int) -> list[list[str
         for row, occupation in zip(rows, channel.occupations, strict=True):
             row.insert(-1, f"{occupation:z.{decimals}f}")
     return rows
+
+
+def oxidation_text(state: float) -> str:
+    if np.isnan(state):
+        return "unclear"
+    return f"{state:+zg}".replace("+0", "0")
 
 
 def save_table(path: Path, result: Result) -> None:

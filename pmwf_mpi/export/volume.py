@@ -1,30 +1,22 @@
 """Localized orbitals on a box of grid points around their centres."""
 
-import os
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
-from pathlib import Path
 
 import numpy as np
 from ase import Atoms
 
 from pmwf_mpi.common.arrays import Array, batches
-from pmwf_mpi.common.errors import InputError
 from pmwf_mpi.crystal.lattice import Images
 from pmwf_mpi.crystal.quadrature import UniformGrid
 from pmwf_mpi.orbitals.bands import BandSet
 from pmwf_mpi.orbitals.basis import BasisSpace
 from pmwf_mpi.orbitals.bloch import BlochOrbitals
-from pmwf_mpi.orbitals.prepare import prepared
 from pmwf_mpi.orbitals.stream import batch_size, own_batches
 from pmwf_mpi.parallel.comm import Comm, collective
-from pmwf_mpi.parallel.grid import ProcessGrid
-from pmwf_mpi.readers import NO_DATASETS, open_input
-from pmwf_mpi.readers.shared import open_on_all
-from pmwf_mpi.result import Channel, Result
+from pmwf_mpi.result import Channel
 
 # The share of the density inside the drawn surface: the orbital's shape without its tails.
 ENCLOSED_DENSITY = 0.75
@@ -62,71 +54,17 @@ class Volume:
     atoms: Atoms
 
     @property
+    def axes(self) -> Array:
+        """The steps of the grid, as rows."""
+        return self.steps
+
+    @property
     def isovalue(self) -> float:
         """The |ψ| whose surface encloses ENCLOSED_DENSITY of the density."""
         falling_p = np.sort(abs(self.values), axis=None)[::-1]
         enclosed_p = np.cumsum(falling_p**2)
         last = np.searchsorted(enclosed_p, ENCLOSED_DENSITY * enclosed_p[-1])
         return float(falling_p[last])
-
-
-@collective
-@contextmanager
-def reopen(
-    result: Result, path: Path | None, world: Comm, scratch: Path
-) -> Iterator[BlochOrbitals]:
-    """The input of a result, from where it was or from `path`; checked by its content.
-
-    The bands are spread over the ranks, and may have a working copy in `scratch`.
-    """
-    identity = result.provenance.identity
-    source = path or _original_input(result)
-    valence = _valence_by_element(result)
-    read = partial(open_input, source, result.atoms, valence, identity.charge, NO_DATASETS)
-    orbitals = open_on_all(world, read)
-    wrong_input = InputError(
-        f"{source} is not the input of this result. Give the right one with --input."
-    )
-    sets = [BandSet(channel.spin, *channel.bands) for channel in result.channels]
-    n_spins, _, n_bands = orbitals.eigenvalues.shape
-    if any(bands.spin >= n_spins or bands.stop > n_bands for bands in sets):
-        raise wrong_input
-
-    processes = ProcessGrid(world, (1, world.size), orbitals.mesh)
-    # An exact run has mixed the pseudo-orbitals as they are, which needs no datasets here.
-    exact = identity.datasets is not None
-    folder = None
-    if os.access(scratch, os.W_OK):
-        folder = scratch
-    with ExitStack() as stack:
-        stack.callback(processes.free)
-        ready = stack.enter_context(
-            prepared(orbitals, sets, processes, np.dtype(float), folder, complete=not exact)
-        )
-        if ready.fingerprint != identity.fingerprint:
-            raise wrong_input
-        if identity.empty_bands not in (None, ready.empty_bands):
-            raise wrong_input
-        yield ready.orbitals
-
-
-def _valence_by_element(result: Result) -> dict[str, float]:
-    """Where an element's atoms differ, as a ghost does, the input itself has said so."""
-    valence = {}
-    for symbol, atoms in result.atoms.symbols.indices().items():
-        if np.ptp(result.valence[atoms]) == 0:
-            valence[symbol] = result.valence[atoms[0]]
-    return valence
-
-
-def _original_input(result: Result) -> Path:
-    recorded = result.provenance.input_path
-    if not recorded or not Path(recorded).exists():
-        raise InputError(
-            f"volume data needs the run's input ({recorded or 'it had no file'}), "
-            "which is not there. Say where it is with --input."
-        )
-    return Path(recorded)
 
 
 @collective

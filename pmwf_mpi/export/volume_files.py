@@ -11,6 +11,7 @@ from ase.units import Bohr
 from pmwf_mpi.common.arrays import Array
 from pmwf_mpi.common.atomic import replacing
 from pmwf_mpi.common.errors import InputError
+from pmwf_mpi.common.log import Log
 from pmwf_mpi.export.volume import Volume
 from pmwf_mpi.problem.options import selection
 from pmwf_mpi.result import Channel, Result
@@ -38,6 +39,19 @@ def choose_orbitals(result: Result, channel: Channel, text: str) -> Array:
             f"{text!r} is no list of orbitals. Give all, or indices below {most} such as 0,2-3."
         ) from None
     return np.flatnonzero(chosen_n)
+
+
+def check_list(result: Result, channels: list[Channel], text: str, log: Log) -> None:
+    """Refuse a list of orbitals that names none, and warn of each item that names none."""
+
+    def names_some(item: str) -> bool:
+        return any(len(choose_orbitals(result, channel, item)) for channel in channels)
+
+    if not names_some(text):
+        raise InputError("the list names no orbital of this result. See bonds.csv for the indices.")
+    for item in text.replace(",", " ").split():
+        if not names_some(item):
+            log.warn(f"{item} in the list names no orbital of the chosen spins.")
 
 
 def _span(item: int | range, count: int) -> slice:

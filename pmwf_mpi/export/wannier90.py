@@ -10,7 +10,7 @@ import numpy as np
 
 from pmwf_mpi.common.arrays import Array
 from pmwf_mpi.common.atomic import replacing
-from pmwf_mpi.common.authorship import WANNIER90, is_marked
+from pmwf_mpi.common.authorship import ENERGIES, WANNIER90, check_replaceable, is_marked
 from pmwf_mpi.properties.hamiltonian import Hamiltonian, hamiltonian
 from pmwf_mpi.result import Channel, Result
 
@@ -20,7 +20,7 @@ NUMBER = " %14.10f"
 DEGENERACIES_PER_LINE = 15
 # A few megabytes of text.
 ROWS_AT_ONCE = 2**16
-ENDINGS = ("_hr.dat", "_wsvec.dat", "_centres.xyz", "_u.mat", ".win")
+ENDINGS = ("_hr.dat", "_wsvec.dat", "_centres.xyz", "_u.mat", ".win", ".eig")
 SUBSPACE_ENDING = "_u_dis.mat"
 
 
@@ -36,15 +36,23 @@ def _is_subspace(channel: Channel) -> bool:
     return channel.W.shape[1] > channel.orbitals
 
 
-def write_wannier90(seed: Path, result: Result, channel: Channel) -> list[Path]:
+def check_wannier90_replaceable(seed: Path, channel: Channel) -> None:
+    paths = wannier90_paths(seed, channel)
+    check_replaceable([paths.pop(".eig")], ENERGIES)
+    check_replaceable(paths.values(), WANNIER90)
+
+
+def write_wannier90_files(seed: Path, result: Result, channel: Channel) -> list[Path]:
     """The hoppings stand at their minimal-distance replicas already, with degeneracies of 1.
 
     So the bands are the same whether or not a reader applies _wsvec.dat, and they are right for
     shifted meshes, whose replicas carry a phase that _wsvec.dat cannot express.
 
-    Wannier90 has W = U_dis U with a square U. For a region, U_dis is W and U is 1.
+    Wannier90 has W = U_dis U with a square U. For a subspace, U_dis is W and U is 1. It knows only
+    diagonal meshes, so the files use the cell vectors in which the mesh is diagonal.
     """
     model = hamiltonian(result, channel.spin)
+    model.cells = (model.cells @ np.linalg.inv(result.mesh.basis)).round().astype(int)
     u_kmn = channel.W
     if _is_subspace(channel):
         shape = (len(channel.W), channel.orbitals, channel.orbitals)
@@ -55,6 +63,7 @@ def write_wannier90(seed: Path, result: Result, channel: Channel) -> list[Path]:
         "_centres.xyz": lambda file: _write_centres(file, result, channel),
         "_u.mat": lambda file: _write_gauge(file, result, u_kmn),
         SUBSPACE_ENDING: lambda file: _write_gauge(file, result, channel.W),
+        ".eig": lambda file: _write_energies(file, channel.eigenvalues),
         ".win": lambda file: _write_settings(file, result, channel),
     }
     paths = wannier90_paths(seed, channel)
@@ -99,7 +108,7 @@ def _write_centres(file: TextIO, result: Result, channel: Channel) -> None:
 def _write_gauge(file: TextIO, result: Result, w_kbn: Array) -> None:
     n_kpoints, n_bands, n_orbitals = w_kbn.shape
     file.write(f"{HEADER}\n{n_kpoints:12}{n_orbitals:12}{n_bands:12}\n")
-    for kpoint_c, w_bn in zip(result.kpoints, w_kbn, strict=True):
+    for kpoint_c, w_bn in zip(_kpoints(result), w_kbn, strict=True):
         file.write("\n")
         _write_rows(file, NUMBER * 3, kpoint_c[None])
         w_x = w_bn.ravel(order="F")
@@ -114,7 +123,7 @@ def _write_settings(file: TextIO, result: Result, channel: Channel) -> None:
     file.write(f"mp_grid = {mesh_size}\n")
 
     file.write("\nbegin unit_cell_cart\nang\n")
-    _write_rows(file, " %16.10f" * 3, result.atoms.cell.array)
+    _write_rows(file, " %16.10f" * 3, result.mesh.basis @ result.atoms.cell.array)
     file.write("end unit_cell_cart\n")
 
     file.write("\nbegin atoms_cart\nang\n")
@@ -122,8 +131,17 @@ def _write_settings(file: TextIO, result: Result, channel: Channel) -> None:
     file.write("end atoms_cart\n")
 
     file.write("\nbegin kpoints\n")
-    _write_rows(file, NUMBER * 3, result.kpoints)
+    _write_rows(file, NUMBER * 3, _kpoints(result))
     file.write("end kpoints\n")
+
+
+def _write_energies(file: TextIO, energy_kb: Array) -> None:
+    k_x, b_x = np.indices(energy_kb.shape).reshape(2, -1) + 1
+    _write_rows(file, "%7d%7d%22.13f", np.c_[b_x, k_x, energy_kb.ravel()])
+
+
+def _kpoints(result: Result) -> Array:
+    return result.kpoints @ result.mesh.basis.T
 
 
 def _pairs(n_orbitals: int) -> Array:

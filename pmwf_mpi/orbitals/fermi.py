@@ -1,17 +1,15 @@
 """The Fermi level, and whether a calculation is one of a metal, from its occupations alone."""
 
 import numpy as np
-from ase.data import atomic_numbers
 from scipy.special import logit
 
+from pmwf_mpi.crystal.chemistry import NO_METAL_NUMBERS
 from pmwf_mpi.crystal.vacuum import may_hide_vacuum
 from pmwf_mpi.orbitals.bands import EXACT_OCCUPATION, HALF_FULL, ORDINARY_SMEARING
 from pmwf_mpi.orbitals.bloch import BlochOrbitals
 
 # eV. A cell of metal atoms at one k-point can close a shell by chance, but with no wider gap.
 ACCIDENTAL_GAP = 0.5
-NO_METALS = "H He B C N O F Ne Si P S Cl Ar Ge As Se Br Kr Sb Te I Xe At Rn"
-NO_METAL_NUMBERS = [atomic_numbers[symbol] for symbol in NO_METALS.split()]
 
 
 def band_edges(orbitals: BlochOrbitals) -> tuple[float, float]:

@@ -25,7 +25,7 @@ from pmwf_mpi.problem.options import SWITCH, parse_options, parse_value
 from pmwf_mpi.problem.parsers import path, switch
 from pmwf_mpi.result import Channel, Result
 from pmwf_mpi.run.deadline import Stopped
-from pmwf_mpi.run.feedback import log_result, log_settings, warn_caller
+from pmwf_mpi.run.feedback import log_next_steps, log_result, log_settings, warn_caller
 from pmwf_mpi.run.outcome import finished_result, stopped_result
 from pmwf_mpi.run.plan import Plan, make_plan
 from pmwf_mpi.run.restart import Restart, open_restart
@@ -36,20 +36,14 @@ from pmwf_mpi.subspace.smoothing import first_subspace, smooth
 
 
 @collective
-def localize(
+def run_localization(
     source: Any,
-    output: str | os.PathLike[str] | None = None,
-    *,
-    comm: Any = None,
-    verbose: bool = False,
-    **options: Any,
+    output: str | os.PathLike[str] | None,
+    comm: Any,
+    verbose: Any,
+    options: dict[str, Any],
 ) -> Result:
-    """Localize the orbitals of `source`: a path, or a GPAW calculator.
-
-    All ranks of `comm`, an mpi4py communicator that defaults to the world, call this together
-    and get the same result. With `output`, the run is saved in that folder, or continued from
-    it. `options` are those of `pmwf localize`, with underscores for dashes.
-    """
+    """What the command and the Python function both do."""
     work.reset()
     verbose = parse_value("verbose", verbose, switch, SWITCH)
     if output is not None:
@@ -70,6 +64,10 @@ def localize(
         result = localize_all(plan, restart, log)
         restart.publish(result)
         log_result(log, result)
+        if folder is not None:
+            log_next_steps(log, result, folder)
+    if not isinstance(source, str | os.PathLike):
+        result.live = (source, comm)
     warn_caller(log, result, printed=verbose)
     return result
 

@@ -1,4 +1,4 @@
-"""The three things that `localize` takes as its source."""
+"""The things that `localize` takes as its source."""
 
 import os
 from collections.abc import Iterator
@@ -10,18 +10,20 @@ from typing import Any
 
 from pmwf_mpi.orbitals.bloch import BlochOrbitals
 from pmwf_mpi.parallel.comm import Comm, collective
+from pmwf_mpi.parallel.failures import raise_on_all
 from pmwf_mpi.problem.options import Options
 from pmwf_mpi.readers import open_input
 from pmwf_mpi.readers.datasets.search import unused_datasets
 from pmwf_mpi.readers.given import compare_options
 from pmwf_mpi.readers.gpaw.live import open_calculator
+from pmwf_mpi.readers.pyscf import is_pyscf, read_pyscf
 from pmwf_mpi.readers.shared import open_on_all
 
 
 @collective
 @contextmanager
 def open_source(source: Any, options: Options, world: Comm) -> Iterator[BlochOrbitals]:
-    """Orbitals that the user made, those of a file, or those of a GPAW calculator."""
+    """Orbitals that the user made, those of a file, a PySCF object or a GPAW calculator."""
     if isinstance(source, BlochOrbitals):
         yield _compared(source, options)
     elif isinstance(source, str | os.PathLike):
@@ -34,6 +36,8 @@ def open_source(source: Any, options: Options, world: Comm) -> Iterator[BlochOrb
             options.datasets,
         )
         yield open_on_all(world, read)
+    elif is_pyscf(source):
+        yield _compared(raise_on_all(world, lambda: read_pyscf(source)), options)
     else:
         with open_calculator(source, world) as orbitals:
             yield _compared(orbitals, options)

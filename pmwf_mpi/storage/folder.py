@@ -38,6 +38,16 @@ MARKS = {
     ".json": authorship.LABEL,
     **dict.fromkeys(VOLUME_SUFFIXES, authorship.VOLUME),
 }
+EXPORT_MARKS = {
+    ".html": authorship.REPORT,
+    ".png": authorship.PNG,
+    ".eig": authorship.ENERGIES,
+    ".molden": authorship.MOLDEN,
+    ".win": authorship.WANNIER90,
+    ".mat": authorship.WANNIER90,
+    ".dat": re.compile(authorship.BANDS.pattern + b"|" + authorship.WANNIER90.pattern),
+    ".xyz": re.compile(authorship.XYZ.pattern + b"|" + authorship.WANNIER90.pattern),
+}
 OTHER_INPUT = "it was made from another input; this input has other content"
 # What reading a JSON file that is missing, or is not ours, can raise.
 UNREADABLE = (OSError, ValueError, KeyError, TypeError)
@@ -96,6 +106,7 @@ class Folder:
             for path in own_files:
                 path.unlink()
             remove_blocks(self.path / BLOCKS)
+            self._remove_exports()
         earlier = self._identity()
         if earlier == replace(identity, empty_bands=None):
             identity = earlier  # the first release kept no digest of the empty bands
@@ -118,6 +129,13 @@ class Folder:
                 "done. Pass --overwrite to start from this one."
             )
         return identity
+
+    def _remove_exports(self) -> None:
+        """They would pass for the new run's. They go by their marks, whatever their names."""
+        for path in sorted(self.path.iterdir()):
+            mark = EXPORT_MARKS.get(path.suffix)
+            if mark is not None and authorship.is_marked(path, mark):
+                path.unlink()
 
     def _recorded_start(self) -> str | None:
         return json.loads((self.path / RUN).read_text()).get("start")

@@ -88,7 +88,7 @@ def test_bad_input_touches_nothing(gpw, finished, tmp_path, fault, ranks):
     ],
 )  # fmt: skip
 def test_bad_options(gpw, tmp_path, name, value):
-    with pytest.raises(pmwf_mpi.InputError, match=f"{name.replace('_', '-')}|{value}"):
+    with pytest.raises(pmwf_mpi.InputError, match=f"{name}|{value}"):
         pmwf_mpi.localize(gpw("water_lcao"), tmp_path / "out", **{name: value})
     assert not (tmp_path / "out").exists()
 

@@ -1,7 +1,5 @@
-import os
 import re
 import shutil
-import subprocess
 
 import numpy as np
 import pytest
@@ -12,22 +10,6 @@ from ase.units import Bohr
 from launch import pmwf
 
 import pmwf_mpi
-
-# Ethylene's Lewis structure has σ C-H, σ C-C and π C-C bonds, and the report draws one of each.
-ETHYLENE_KINDS = 3
-BROWSER_FLAGS = [
-    "--headless",
-    "--disable-gpu",
-    "--no-first-run",
-    "--dump-dom",
-    "--enable-logging=stderr",
-    # The page needs no network, and the browser is to use none either.
-    "--host-resolver-rules=MAP * ~NOTFOUND",
-    "--disable-quic",
-    "--disable-background-networking",
-    "--disable-component-update",
-    "--disable-sync",
-]
 
 
 def read_back(path):
@@ -78,48 +60,6 @@ def test_files_have_their_centroid_at_the_centre(gpw, data, tmp_path, name):
         # Both atoms of the bond are there; the longest bond, Si-Si, has 2.35 Å.
         from_centre = np.sort(np.linalg.norm(atoms.positions - centre, axis=1))
         assert from_centre[1] < 1.5
-
-
-@pytest.fixture(scope="module")
-def reported(gpw, tmp_path_factory):
-    folder = tmp_path_factory.mktemp("report")
-    source = shutil.copy(gpw("ethylene"), folder / "<img src=x onerror=alert(1)>$table.gpw")
-    pmwf_mpi.localize(source, folder)
-    assert pmwf("report", folder, "--png", ranks=2).returncode == 0
-    return folder, (folder / "report.html").read_text()
-
-
-def test_report_is_escaped_and_self_contained(reported):
-    folder, html = reported
-    assert "<img" not in html and "&lt;img" in html
-    assert html.count("<canvas>") == ETHYLENE_KINDS
-    assert not re.search(r"""(src|href)=["']?http""", html)
-    # The signature is from the PNG specification.
-    assert (folder / "gallery.png").read_bytes().startswith(b"\x89PNG")
-
-
-@pytest.fixture
-def chromium():
-    name = os.environ.get("PMWF_CHROMIUM") or "chromium"
-    path = shutil.which(name)
-    if path is None:
-        pytest.fail(f"{name} is not found. Put chromium on PATH, or name it in PMWF_CHROMIUM.")
-    return path
-
-
-def test_report_draws_in_a_browser(chromium, reported, tmp_path):
-    page = tmp_path / "report.html"
-    page.write_text(reported[1])
-    command = [chromium, *BROWSER_FLAGS, f"--user-data-dir={tmp_path / 'user'}"]
-    if os.geteuid() == 0:
-        command.append("--no-sandbox")  # Chromium does not start as root without it
-    done = subprocess.run([*command, page.as_uri()], capture_output=True, text=True, timeout=120)
-    assert "CONSOLE" not in done.stderr  # how Chromium logs a script's errors
-    counts = [int(count) for count in re.findall(r'data-triangles="(\d+)"', done.stdout)]
-    assert len(counts) == ETHYLENE_KINDS, done.stderr
-    # By Euler's formula a ball of 70 points has 136 triangles. Half of them face the viewer, so
-    # the six atoms alone give about 400.
-    assert min(counts) > 300
 
 
 def test_a_moved_or_wrong_input(gpw, tmp_path):

@@ -12,8 +12,9 @@ from ase import Atoms
 from mpi4py import MPI
 
 import pmwf_mpi
+from pmwf_mpi.api.inputs import reopen
 from pmwf_mpi.common.errors import InputError, StorageError
-from pmwf_mpi.export.volume import reopen, volumes
+from pmwf_mpi.export.volume import volumes
 from pmwf_mpi.parallel.comm import Comm, connect
 from pmwf_mpi.readers import open_input
 

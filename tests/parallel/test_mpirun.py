@@ -54,7 +54,7 @@ def test_each_rank_stores_its_own_blocks(gpw, localized, tmp_path):
     assert summary["channels"][0]["value"] == pytest.approx(
         localized("chain").channels[0].value, rel=1e-7
     )
-    assert summary["log"].count("status ") == 1 and "which 0K streamed" not in summary["log"]
+    assert summary["log"].count("status ") == 1 and "read from disk" in summary["log"]
     held = []
     for path in (tmp_path / "blocks").glob("*.h5"):
         with h5py.File(path) as file:

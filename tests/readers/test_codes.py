@@ -222,8 +222,8 @@ def test_a_band_path_is_refused(gpw, tmp_path):
     [
         ("scale", "cell"),
         ("move", "electrons are not"),
-        ("element", "--valence"),
-        ("remove", "--structure"),
+        ("element", "`valence`"),
+        ("remove", "`structure`"),
     ],
 )
 def test_a_structure_that_does_not_match(data, tmp_path, change, cause):

@@ -68,7 +68,7 @@ def test_smearing_and_gaps(gpw, localized):
     assert localized("smeared").channels[0].orbitals == 4
     assert not any("gap" in text for text in localized("smeared").warnings)
     assert any("gap" in text for text in localized("oxygen", bands="0:6").warnings)
-    with pytest.raises(pmwf_mpi.InputError, match="--bands"):
+    with pytest.raises(pmwf_mpi.InputError, match="`bands`"):
         pmwf_mpi.localize(gpw("metal"))
     assert localized("metal", bands="0:1").channels[0].orbitals == 1
 

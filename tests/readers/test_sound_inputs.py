@@ -184,7 +184,7 @@ def test_options_against_a_file(data, name):
     assert open_input(path, plain.atoms, {"Si": 4, "C": 4}, 0).notes == plain.notes
     assert any("names Fe" in text for text in open_input(path, valence={"Fe": 8}).notes)
     assert any("--valence" in text for text in quick(path, valence="Si=12,C=4").warnings)
-    assert "--charge 1 contradicts" in refusal(path, charge=1)
+    assert "`charge` 1 contradicts" in refusal(path, charge=1)
 
 
 def test_options_against_supplied_orbitals(tmp_path):

@@ -170,7 +170,7 @@ def test_full_disk_leaves_the_checkpoint_whole(gpw, unfinished, whole, ranks):
 
 
 def test_another_run_is_refused_but_a_moved_input_is_not(gpw, unfinished, tmp_path):
-    with pytest.raises(pmwf_mpi.InputError, match=r"--exponent was 2\.0 and is now 3"):
+    with pytest.raises(pmwf_mpi.InputError, match=r"`exponent` was 2\.0 and is now 3"):
         pmwf_mpi.localize(gpw("chain"), unfinished, guess="random", exponent=3)
     with pytest.raises(pmwf_mpi.InputError, match="input has other content"):
         pmwf_mpi.localize(gpw("water_pw"), unfinished, guess="random")

@@ -21,7 +21,9 @@ from pmwf_mpi.readers import open_input
 @contextmanager
 def open_calculator(calc: Any, world: Comm) -> Iterator[BlochOrbitals]:
     if not any(kind.__module__.startswith("gpaw") for kind in type(calc).__mro__):
-        raise InputError(f"cannot localize a {type(calc).__name__}. Give a path or a GPAW object.")
+        raise InputError(
+            f"cannot localize a {type(calc).__name__}. Give a path, or a GPAW or PySCF object."
+        )
     if "energy" not in (calc.results or {}):
         raise InputError("the calculator has no orbitals yet. Call get_potential_energy() first.")
     # With several ranks the file must be where all nodes see it.
