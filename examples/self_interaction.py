@@ -32,6 +32,7 @@ for start in ("canonical", "localized"):
     for before, after in zip(plain.wfs.kpt_u, corrected.wfs.kpt_u, strict=True):
         after.C_nM = before.C_nM.copy()
         after.f_n = before.f_n.copy()
+        after.eps_n = before.eps_n.copy()
         if start == "localized":
             channel = result.channel(before.s)
             bands = slice(*channel.bands)
