@@ -247,10 +247,10 @@ def unlike_silicon(data: Path) -> Record:
     }
 
 
-def cp2k(data: Path) -> Record:
+def boys(data: Path) -> Record:
     path = ensure(data, "si216")
     ours = in_turns(path, 3, "--objective", "boys")
-    return {"pm": ours["default"], "boys": ours["other"], "cp2k": peer("cp2k", path)}
+    return {"pm": ours["default"], "boys": ours["other"]}
 
 
 def plot(data: Path) -> Record:
@@ -301,7 +301,7 @@ CASES = (
     si8000,
     wavecar,
     unlike_silicon,
-    cp2k,
+    boys,
     plot,
 )
 

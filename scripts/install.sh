@@ -1,7 +1,7 @@
 #!/usr/bin/env bash
 # Installs pmwf_mpi, GPAW, MPICH and the test tools into .venv, at the versions in constraints.txt.
 # That needs no root. With --browser, it also installs Chromium, in which a test draws the report,
-# and strace, and unpacks Debian's PAW and ultrasoft datasets into .venv/datasets.
+# strace and Wannier90, and unpacks Debian's PAW and ultrasoft datasets into .venv/datasets.
 set -euo pipefail
 cd "$(dirname "$0")/.."
 
@@ -10,15 +10,16 @@ install_programs() {
     if ((EUID != 0)); then
         as_root=(sudo --non-interactive)
     fi
-    echo "Installing Chromium and strace with apt-get."
+    echo "Installing Chromium, strace and Wannier90 with apt-get."
     "${as_root[@]}" apt-get update --quiet=2 &&
         "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
-            apt-get install --quiet=2 --yes --no-install-recommends chromium strace
+            apt-get install --quiet=2 --yes --no-install-recommends chromium strace wannier90
 }
 
-if [[ ${1:-} == --browser ]] && ! hash chromium strace 2>/dev/null && ! install_programs; then
-    echo "error: the tests need Chromium and strace; installing them needs apt-get and root." >&2
-    echo "Put \`chromium\` and \`strace\` on PATH, or run \`scripts/test.sh -m quick\`." >&2
+if [[ ${1:-} == --browser ]] && ! hash chromium strace wannier90.x 2>/dev/null &&
+    ! install_programs; then
+    echo "error: the tests need Chromium, strace and Wannier90; installing needs apt-get and root." >&2
+    echo "Put chromium, strace and wannier90.x on PATH, or run \`scripts/test.sh -m quick\`." >&2
     exit 1
 fi
 

@@ -3,13 +3,9 @@
 python scripts/peers.py gpaw FILE      whole run of GPAW's PipekMezey; prints its value
 python scripts/peers.py pyscf FILE     our optimizer and PySCF's on the same charges and start
 python scripts/peers.py ours FILE      our optimizer alone
-python scripts/peers.py cp2k FILE      CP2K's localization on the same atoms; needs cp2k.ssmp on the
-                                       PATH, and CP2K_DATA_DIR
 """
 
 import json
-import re
-import subprocess
 import sys
 import tempfile
 import time
@@ -34,69 +30,6 @@ def gpaw_value(path: str) -> float:
     localizer = PipekMezey(calc=calc, method="W", seed=0)
     localizer.localize()
     return float(localizer.get_function_value())
-
-
-CP2K_INPUT = """&GLOBAL
-RUN_TYPE ENERGY
-&TIMINGS
-THRESHOLD 0.001
-&END
-&END
-&FORCE_EVAL
-&DFT
-BASIS_SET_FILE_NAME GTH_BASIS_SETS
-POTENTIAL_FILE_NAME GTH_POTENTIALS
-&MGRID
-CUTOFF 80
-&END
-&SCF
-EPS_SCF 1e-4
-MAX_SCF 100
-&OT
-MINIMIZER DIIS
-PRECONDITIONER FULL_SINGLE_INVERSE
-&END
-&END
-&XC
-&XC_FUNCTIONAL PADE
-&END
-&END
-&LOCALIZE
-OPERATOR BERRY
-METHOD CRAZY
-CRAZY_USE_DIAG T
-MAX_CRAZY_ANGLE 0.05
-EPS_LOCALIZATION 1e-4
-&END
-&END
-&SUBSYS
-&CELL
-ABC {lengths}
-&END
-&COORD
-{atoms}
-&END
-&KIND Si
-BASIS_SET SZV-GTH
-POTENTIAL GTH-PADE-q4
-&END
-&END
-&END
-"""
-
-
-def cp2k_localization(path: str, folder: Path) -> Record:
-    """Its fastest method, on a rectangular cell of silicon."""
-    from pmwf_mpi.readers import open_input
-
-    atoms = open_input(Path(path)).atoms
-    lines = "\n".join(f"Si {x} {y} {z}" for x, y, z in atoms.positions)
-    lengths = " ".join(map(str, atoms.cell.lengths()))
-    (folder / "in").write_text(CP2K_INPUT.format(lengths=lengths, atoms=lines))
-    done = subprocess.run(
-        ["cp2k.ssmp", "in"], cwd=folder, capture_output=True, check=True, text=True
-    )
-    return {"seconds": float(re.search(r"qs_loc_driver .* (\S+)\n", done.stdout)[1])}
 
 
 def our_optimizer(path: str, folder: Path) -> tuple[Callable[[], Record], list[Any], Any, Any]:
@@ -170,9 +103,6 @@ if __name__ == "__main__":
     peer, source = sys.argv[1:]
     if peer == "gpaw":
         print(json.dumps({"value": gpaw_value(source)}))
-    elif peer == "cp2k":
-        with tempfile.TemporaryDirectory() as scratch:
-            print(json.dumps(cp2k_localization(source, Path(scratch))))
     else:
         with tempfile.TemporaryDirectory() as scratch:
             ours, *given = our_optimizer(source, Path(scratch))

@@ -1,5 +1,6 @@
 """Exports, read back by the programs that they are for."""
 
+import subprocess
 import warnings
 
 import ase.io
@@ -99,6 +100,24 @@ def test_wannier90_files_in_pengwann(data, tmp_path, name):
     cell = np.array(settings.split("ang\n")[1].split()[:9], float).reshape(3, 3)
     cartesian = kpoints @ np.linalg.inv(cell).T
     assert cartesian == pytest.approx(result.kpoints @ result.atoms.cell.reciprocal(), abs=1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["si_ibz.save", "shifted_ge.save", "graphene.save"])
+def test_wannier90_finds_the_neighbours_of_our_mesh(data, tmp_path, name):
+    bands = "0:3" if name == "graphene.save" else None
+    result = pmwf_mpi.localize(data / "qe" / name, bands=bands, **QUICK)
+    pmwf_mpi.write_wannier90(result, tmp_path / "x")
+    subprocess.run(["wannier90.x", "-pp", "x"], cwd=tmp_path, check=True, timeout=60)
+
+    def block(name):
+        text = (tmp_path / "x.nnkp").read_text()
+        return np.array(text.split(f"begin {name}")[1].split("end")[0].split(), float)
+
+    found_kv = block("kpoints")[1:].reshape(-1, 3) @ block("recip_lattice").reshape(3, 3)
+    expected_kv = 2 * np.pi * result.kpoints @ result.atoms.cell.reciprocal()
+    assert found_kv == pytest.approx(expected_kv, abs=1e-5)
+    assert block("nnkpts")[0] >= 6
 
 
 def test_a_trajectory_goes_on_and_feeds_ase_and_deepmd(gpw, tmp_path):

@@ -6,7 +6,7 @@ import shutil
 import numpy as np
 import pytest
 from browser import in_browser
-from launch import pmwf
+from launch import pmwf, python
 
 import pmwf_mpi
 
@@ -93,3 +93,15 @@ def test_no_sticks_join_cations(gpw, localized, tmp_path):
         .map(({ points }) => Math.hypot(...minus(...points)) / (1 - 2 * STICK_GAP));"""
     lengths = in_browser(page.read_text(), script, tmp_path)
     assert lengths and max(lengths) < 4.21 / 2 + 0.15
+
+
+def test_the_report_needs_no_extra(data, tmp_path):
+    script = tmp_path / "bare.py"
+    script.write_text(
+        "import sys\n"
+        "sys.modules.update(dict.fromkeys(['matplotlib', 'skimage', 'gpaw']))\n"
+        "import pmwf_mpi\n"
+        "pmwf_mpi.write_report(pmwf_mpi.localize(sys.argv[1]), 'page.html')\n"
+    )
+    python(script, data / "qe/si_ibz.save", cwd=tmp_path, check=True)
+    assert "sigma Si-Si" in (tmp_path / "page.html").read_text()
