@@ -50,8 +50,9 @@ class Pictures:
 
 @collective
 def make_report(result: Result, wanted: Pictures, world: Comm, log: Log) -> list[Path]:
+    require_plotting("matplotlib")  # comes with ASE
     if wanted.gallery is not None:
-        require_plotting("matplotlib", "skimage")
+        require_plotting("skimage")
     channels = [channel for channel in result.chosen_channels(wanted.spin) if channel.orbitals]
     if wanted.orbitals is not None:
         check_list(result, channels, wanted.orbitals, log)

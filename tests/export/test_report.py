@@ -99,7 +99,7 @@ def test_the_report_needs_no_extra(data, tmp_path):
     script = tmp_path / "bare.py"
     script.write_text(
         "import sys\n"
-        "sys.modules.update(dict.fromkeys(['matplotlib', 'skimage', 'gpaw']))\n"
+        "sys.modules.update(dict.fromkeys(['skimage', 'gpaw']))\n"
         "import pmwf_mpi\n"
         "pmwf_mpi.write_report(pmwf_mpi.localize(sys.argv[1]), 'page.html')\n"
     )
