@@ -40,7 +40,7 @@ def test_summary_log_and_result(finished):
 def test_info(gpw, finished):
     text = pmwf("info", gpw("chain"), "--ranks", 6).stdout
     # C8H8 has 40 valence electrons.
-    assert all(word in text for word in ("C8H8", "20 orbital", "6 rank", "memory", "disk"))
+    assert all(word in text for word in ("C₈H₈", "20 orbital", "6 rank", "memory", "disk"))
     assert "converged" in pmwf("info", finished[0]).stdout
 
 

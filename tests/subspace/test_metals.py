@@ -123,7 +123,7 @@ def test_a_supercell_at_gamma(gpw):
         ("al_small", {"frozen_window": "-5:2", "outer_window": "-3:9"}, "must lie within"),
         ("al_small", {"outer_window": "-60:-50"}, "no band"),
         ("al_small", {"shells": "Cu=d"}, "does not contain"),
-        ("al_small", {"shells": "auto", "atoms": "0"}, "--atoms cannot"),
+        ("al_small", {"shells": "auto", "atoms": "0"}, "`atoms` cannot"),
     ],
 )
 def test_refusals(gpw, name, options, message):
