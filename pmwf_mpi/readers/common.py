@@ -8,9 +8,6 @@ from pmwf_mpi.orbitals.bloch import Bands
 # Classic netCDF, and the HDF5 of netCDF-4
 NETCDF_MAGIC = (b"CDF", b"\x89HDF")
 
-# Lists of plane waves kept in memory. A pass visits a k-point and its neighbours at a time.
-CACHED_KPOINTS = 16
-
 
 def compact(miller_Gc: Array) -> Array:
     """Every rank keeps the plane waves of all stored k-points, so they get the smallest type."""

@@ -19,7 +19,7 @@ from pmwf_mpi.crystal.quadrature import UniformGrid
 from pmwf_mpi.crystal.symmetry import Operation
 from pmwf_mpi.orbitals.bands import EXACT_OCCUPATION
 from pmwf_mpi.orbitals.bloch import Bands, BlochOrbitals
-from pmwf_mpi.orbitals.grids import HalfSphere
+from pmwf_mpi.orbitals.grids import CACHED_KPOINTS, HalfSphere
 from pmwf_mpi.orbitals.stored import Stored
 from pmwf_mpi.orbitals.unfold import plane_wave_grid, unfold, with_mirrored_spin
 from pmwf_mpi.readers.abinit.cell import final_cell
@@ -27,7 +27,7 @@ from pmwf_mpi.readers.abinit.datasets import find_datasets
 from pmwf_mpi.readers.abinit.fortran import open_fortran
 from pmwf_mpi.readers.abinit.netcdf import open_netcdf
 from pmwf_mpi.readers.abinit.wfk import Wfk
-from pmwf_mpi.readers.common import CACHED_KPOINTS, NETCDF_MAGIC, without_projections
+from pmwf_mpi.readers.common import NETCDF_MAGIC, without_projections
 from pmwf_mpi.readers.given import Structure
 from pmwf_mpi.readers.shared import once
 

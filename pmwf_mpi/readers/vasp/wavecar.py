@@ -21,9 +21,9 @@ import numpy as np
 from pmwf_mpi.common.arrays import Array, ceil_div
 from pmwf_mpi.common.files import damaged, read_array, require_bytes, spinors
 from pmwf_mpi.orbitals.bloch import Bands
-from pmwf_mpi.orbitals.grids import HalfSphere
+from pmwf_mpi.orbitals.grids import CACHED_KPOINTS, HalfSphere
 from pmwf_mpi.orbitals.unfold import plane_wave_grid
-from pmwf_mpi.readers.common import CACHED_KPOINTS, without_projections
+from pmwf_mpi.readers.common import without_projections
 
 REAL = np.dtype("<f8")
 # The type of the coefficients for each tag
