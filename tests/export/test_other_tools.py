@@ -176,3 +176,13 @@ def test_exports_spare_the_user_s_files_and_go_with_their_run(data, tmp_path):
     assert all(path.exists() for path in written)
     pmwf_mpi.localize(source, tmp_path, overwrite=True, **QUICK)
     assert not any(path.exists() for path in written) and (tmp_path / "a.xyz").exists()
+
+
+@pytest.mark.parametrize("suffix", ["cube", "xsf"])
+def test_volume_files_from_python(data, tmp_path, suffix):
+    """ASE finds water's atoms in the file of each listed orbital."""
+    result = pmwf_mpi.localize(data / "molden/water_spherical.molden", **QUICK)
+    paths = getattr(pmwf_mpi, f"write_{suffix}")(result, tmp_path, [1, 3])
+    assert [path.name for path in paths] == [f"orbital-s0-000{n}.{suffix}" for n in (1, 3)]
+    for path in paths:
+        assert sorted(ase.io.read(path).numbers) == [1, 1, 8]
