@@ -94,7 +94,9 @@ def test_a_holder_on_another_host_is_known_by_its_beat(small, tmp_path, monkeypa
 
     def beat():
         while not stopped.wait(0.05):
-            (tmp_path / lock.LOCK).write_text(f"process 1 on elsewhere, beat {time.time_ns()}")
+            # In place, as a holder writes: an empty file means that the lock was released.
+            with (tmp_path / lock.LOCK).open("r+") as file:
+                file.write(f"process 1 on elsewhere, beat {time.time_ns()}")
 
     (tmp_path / lock.LOCK).write_text("process 1 on elsewhere, beat 0")
     heart = threading.Thread(target=beat)
