@@ -39,7 +39,8 @@ class Channel:
     Orbital n is (1/N_k) Σ_k Σ_b W[k, b, n] φ_bk, over the bands range(*bands). Its largest
     charges, `shares[n]`, are on the atoms `main_atoms[n]` (-1 pads the list) in the cells
     `images[n]`. `characters[n]` is its s, p and d character on the first of them. Only
-    orbitals made by shells have a `frozen_window`. Only the fields in docs/reference.md are public.
+    orbitals made by shells have a `frozen_window`. Only spinors have `spins`, each orbital's ⟨σ⟩,
+    and Kramers `partners` (-1 for none). Only the fields in docs/reference.md are public.
     """
 
     spin: int
@@ -75,6 +76,8 @@ class Channel:
     berry_shift: Array = _empty()
     frozen_window: list[float] | None = None
     interpolation_error: float | None = None
+    spins: Array = _empty()
+    partners: Array = _empty()
 
     def __repr__(self) -> str:
         shown = (item.name for item in fields(self) if item.repr and item.name != "W")
@@ -120,6 +123,8 @@ class Channel:
             "occupations": self.occupations.tolist(),
             "frozen_window": self.frozen_window,
             "interpolation_error": self.interpolation_error,
+            "spins": self.spins.tolist() or None,
+            "partners": self.partners.tolist() or None,
         }
 
 
@@ -147,6 +152,13 @@ class Identity:
     shells: str | None = None
     frozen_window: str | None = None
     outer_window: str | None = None
+    spin_orbit: bool = False
+    spin_axis: str | None = None
+
+    def has_bands_of(self, other: "Identity") -> bool:
+        """Whether both runs mix the same canonical orbitals."""
+        same_input = (self.fingerprint, self.spin_orbit) == (other.fingerprint, other.spin_orbit)
+        return same_input and (not self.spin_orbit or self.spin_axis == other.spin_axis)
 
 
 @dataclass(frozen=True)
@@ -168,6 +180,12 @@ class Provenance:
     work: dict[str, list[int]]
     fractional: float = 0.0
     progressed: bool = True
+    n_components: int = 1
+
+    @property
+    def filling(self) -> float:
+        """The electrons in a full orbital."""
+        return 2 / (self.n_spins * self.n_components)
 
 
 @dataclass(eq=False, repr=False)
@@ -189,6 +207,7 @@ class Result:
     fermi_level: float | None = None
     # An input that is no file, and its communicator. It is neither saved nor pickled.
     live: tuple[Any, Any] | None = None
+    moment_vectors: Array = _empty()
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"live": None}
@@ -202,6 +221,7 @@ class Result:
     def orbital(self, n: int, spin: int | None = None, *, input: Any = None) -> Any:
         """Orbital n on a grid around its centre: `values` (Å^-3/2), `origin`, `axes` and `atoms`.
 
+        A spinor's `values` are its density (Å^-3), and `components` its two complex parts.
         It needs the run's input; `input` says where that has moved. For a calculator that runs
         on several ranks, they all call this together.
         """
@@ -227,7 +247,7 @@ class Result:
         for channel in self.channels:
             if channel.orbitals:
                 count_a = count_orbitals(self.atoms.numbers, channel.main_atoms, channel.shares)
-                state_a -= 2 / self.provenance.n_spins * count_a
+                state_a -= self.provenance.filling * count_a
         return state_a
 
     @property
@@ -265,6 +285,7 @@ class Result:
             "grid": self.provenance.process_grid,
             "charges": _with_nulls(self.charges),
             "moments": _with_nulls(self.moments),
+            "moment_vectors": _with_nulls(self.moment_vectors) or None,
             "oxidation_states": _with_nulls(self.oxidation_states),
             "fermi_level": self.fermi_level,
             "warnings": self.warnings,

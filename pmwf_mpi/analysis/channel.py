@@ -4,7 +4,7 @@ from math import prod
 
 import numpy as np
 
-from pmwf_mpi.analysis import convention
+from pmwf_mpi.analysis import convention, kramers
 from pmwf_mpi.analysis.characters import characters, dual_shapes
 from pmwf_mpi.analysis.interpolation import judged
 from pmwf_mpi.analysis.kinds import classify, classify_by_shell, core_orbitals
@@ -21,8 +21,7 @@ from pmwf_mpi.integrals.integrals import Integrals
 from pmwf_mpi.integrals.moments import Moments
 from pmwf_mpi.objectives import ATOMIC
 from pmwf_mpi.optimize.ascent import Outcome
-from pmwf_mpi.orbitals.bands import BandSet
-from pmwf_mpi.orbitals.shells import core_counts
+from pmwf_mpi.orbitals.bands import BandSet, core_orbitals_of_atoms
 from pmwf_mpi.parallel.comm import collective
 from pmwf_mpi.problem.options import OBJECTIVES, Options
 from pmwf_mpi.problem.sizes import Sizes
@@ -56,9 +55,12 @@ def analyse(
     eigenvalue_kb = orbitals.eigenvalues[bands.spin, :, bands.slice]
     energy_qb = eigenvalue_kb[gauge.processes.own_kpoints]
     amplitudes.make_screen(gauge.with_precision(amplitudes.clusters.dtype))
+    spins = None
+    if orbitals.n_components == 2:
+        gauge, spins = kramers.paired(amplitudes, gauge, np.array(options.spin_axis))
     main = find_main_atoms(amplitudes, gauge.with_precision(amplitudes.clusters.dtype))
     if earlier is None:
-        gauge, main = _arranged(gauge, main, gauge.means(energy_qb), region)
+        gauge, main, order = _arranged(gauge, main, gauge.means(energy_qb), region, spins)
     else:
         order, phase_n = matching(gauge, amplitudes.clusters, earlier, energy_qb)
         gauge = gauge.selected(order).rephased(phase_n[None])
@@ -78,7 +80,7 @@ def analyse(
     f_kb = orbitals.occupations[bands.spin, :, bands.slice]
     occupation_n = gauge.means(f_kb[gauge.processes.own_kpoints])
     pi_n, planar_n = pi_fractions(orbitals, main)
-    n_core_a = core_counts(orbitals.atoms.numbers, orbitals.valence, bands.start)
+    n_core_a = core_orbitals_of_atoms(orbitals, bands)
     if region is not None:  # other atoms' cores are missing, and their bonds must not stand in
         n_core_a *= np.isin(np.arange(len(n_core_a)), region)
     if choice is not None:
@@ -128,6 +130,9 @@ def analyse(
         berry_shift=moments.berry_shift(),
         cuts=moments.probes.vacuum.cut_c,
     )
+    if spins is not None:
+        spins = spins.selected(order)
+        channel = channel.changed(spins=spins.spin_nv, partners=spins.partner_n)
     if choice is None:
         return channel
     return judged(channel.changed(frozen_window=list(choice.window)), gauge, orbitals)
@@ -145,14 +150,22 @@ def result_bytes(sizes: Sizes) -> float:
 
 @collective
 def _arranged(
-    gauge: Gauge, main: MainAtoms, energy_n: Array, region: Array | None
-) -> tuple[Gauge, MainAtoms]:
+    gauge: Gauge,
+    main: MainAtoms,
+    energy_n: Array,
+    region: Array | None,
+    spins: kramers.Spins | None,
+) -> tuple[Gauge, MainAtoms, Array]:
     """In the standard cell, phase and order, and without the orbitals of a region's shell."""
+    if spins is not None:
+        main = kramers.with_common_first_atom(main, spins.leader_n)
     gauge, main = convention.standardize(gauge, main)
     order = convention.standard_order(main, energy_n)
+    if spins is not None:
+        order = kramers.side_by_side(order, spins.leader_n)
     if region is not None:
         order = order[on_region(region, main.atom_nj, main.share_nj)[order]]
-    return gauge.selected(order), main.selected(order)
+    return gauge.selected(order), main.selected(order), order
 
 
 @collective

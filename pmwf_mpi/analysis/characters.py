@@ -3,7 +3,7 @@
 import numpy as np
 
 from pmwf_mpi.analysis.main_atoms import MainAtoms
-from pmwf_mpi.charges.shapes import DEGREES, LMAX, WIDTHS, fit
+from pmwf_mpi.charges.shapes import DEGREES, LMAX, fit
 from pmwf_mpi.common.arrays import Array
 
 # From this element on, an orbital of which the model functions hold less than this part of its
@@ -17,7 +17,7 @@ def characters(main: MainAtoms, numbers_a: Array, core_n: Array) -> Array:
     """The parts [n, l] of each orbital's fitted shape that have l = 0, 1 and 2; NaN if unknown."""
     atom_n = main.atom_nj[:, 0]
     gram_nff = main.gram_aff[atom_n]
-    degree_f = np.tile(DEGREES, len(WIDTHS))
+    degree_f = np.resize(DEGREES, gram_nff.shape[1])
     shape_nf = main.shape_njf[:, 0].copy()
     # A fit to an orbital tighter than any model function has false tails, which a joint fit
     # cancels with other l. So for a core each l is fitted on its own.

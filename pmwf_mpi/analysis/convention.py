@@ -13,6 +13,8 @@ from pmwf_mpi.orbitals.bloch import BlochOrbitals
 
 # The coefficients of a model function that no symmetry makes orthogonal to an orbital.
 LOPSIDED_F = 0.8 ** np.arange(N_SHAPES)
+# The same for a spinor's components.
+LOPSIDED_S = np.array([1, 0.7])
 # An orbital is sorted under its second atom too, if that has this share.
 PAIR_SHARE = 0.15
 # Sort keys are rounded to this many decimals, so that rounding errors do not order them.
@@ -28,7 +30,8 @@ def standardize(gauge: Gauge, main: MainAtoms) -> tuple[Gauge, MainAtoms]:
     home_nc = main.cell_njc[:, 0]
     phase_n = np.ones(gauge.n_orbitals, gauge.dtype)
     if gauge.dtype.kind == "c":
-        phase_n = np.exp(np.angle((main.shape_njf[:, 0] ** 2).sum(axis=1)) / 2j)
+        square_ns = (main.first_shape_nsf**2).sum(axis=2)
+        phase_n = np.exp(np.angle(square_ns @ LOPSIDED_S[: square_ns.shape[1]]) / 2j)
     phase_n *= np.where((_lopsided_projections(main) * phase_n).real < 0, -1, 1)
     main = replace(main, cell_njc=main.cell_njc - home_nc[:, None]).rephased(phase_n)
     phase_qn = phase_n[None]
@@ -39,7 +42,8 @@ def standardize(gauge: Gauge, main: MainAtoms) -> tuple[Gauge, MainAtoms]:
 
 def _lopsided_projections(main: MainAtoms) -> Array:
     gram_nff = main.gram_aff[main.atom_nj[:, 0]]
-    return np.einsum("f,nfg,ng->n", LOPSIDED_F, gram_nff, main.shape_njf[:, 0])
+    lopsided_f = np.kron(LOPSIDED_S, LOPSIDED_F)[: gram_nff.shape[1]]
+    return np.einsum("f,nfg,ng->n", lopsided_f, gram_nff, main.shape_njf[:, 0])
 
 
 def standard_order(main: MainAtoms, energy_n: Array) -> Array:

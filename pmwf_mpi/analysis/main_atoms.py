@@ -35,6 +35,11 @@ class MainAtoms:
     shape_njf: Array
     gram_aff: Array
 
+    @property
+    def first_shape_nsf(self) -> Array:
+        """The shape on the first atom, by component."""
+        return self.shape_njf[:, 0].reshape(len(self.shape_njf), -1, N_SHAPES)
+
     def selected(self, orbitals: Array) -> "MainAtoms":
         return replace(
             self,
@@ -95,7 +100,7 @@ def find_main_atoms(amplitudes: Amplitudes, gauge: Gauge) -> MainAtoms:
         atom_nj=np.full(shape, -1),
         cell_njc=np.zeros((*shape, 3), int),
         share_nj=np.zeros(shape),
-        shape_njf=np.zeros((*shape, N_SHAPES), entries.shape_xf.dtype),
+        shape_njf=np.zeros((*shape, gram_aff.shape[1]), entries.shape_xf.dtype),
         gram_aff=gram_aff,
     )
     n = entries.orbital_x
@@ -114,9 +119,10 @@ def _own_entries(amplitudes: Amplitudes, gauge: Gauge) -> tuple[_Entries, Array]
     n_cells = len(amplitudes.processes.mesh)
     n_sites = n_atoms * n_cells
     threshold = min(LEAST_SHARE, LEAST_SHARE_BY_ROOT / np.sqrt(n_sites), 1 / (2 * n_sites))
-    gram_aff = np.zeros((n_atoms, N_SHAPES, N_SHAPES))
+    n_shapes = amplitudes.clusters.n_components * N_SHAPES
+    gram_aff = np.zeros((n_atoms, n_shapes, n_shapes))
     none = np.zeros(0, int)
-    lists = [_Entries(none, np.zeros(0), none, np.zeros((0, N_SHAPES), gauge.dtype))]
+    lists = [_Entries(none, np.zeros(0), none, np.zeros((0, n_shapes), gauge.dtype))]
     for patch in amplitudes.patches(gauge):
         for place, (atom, operators, rows) in enumerate(patch.cluster.members()):
             cell, n = np.nonzero(patch.charge_Rna[:, :, place] > threshold)

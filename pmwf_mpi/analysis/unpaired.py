@@ -3,8 +3,9 @@
 import numpy as np
 
 from pmwf_mpi.charges.shapes import N_SHAPES
-from pmwf_mpi.common.arrays import Array
+from pmwf_mpi.common.arrays import Array, merged, split
 from pmwf_mpi.common.log import Log
+from pmwf_mpi.crystal.spin import REVERSAL_ST
 from pmwf_mpi.result import Channel
 
 # An orbital is unpaired if the other spin fills less than this part of it.
@@ -28,7 +29,9 @@ def mark_unpaired(
     for channel in channels:
         if len(channel.dual_shapes):
             own_moment_a = moment_a * (1 - 2 * channel.spin)
-            if comparable:
+            if len(channel.spins):
+                unpaired_n = _by_pairing(channel, _time_reversed(channel), moment_a)
+            elif comparable:
                 unpaired_n = _by_pairing(channel, channels[1 - channel.spin], own_moment_a)
             else:
                 unpaired_n = _by_moment(channel, own_moment_a, log)
@@ -38,6 +41,12 @@ def mark_unpaired(
             channel = channel.changed(labels=labels)
         marked.append(channel)
     return marked
+
+
+def _time_reversed(channel: Channel) -> Channel:
+    """For spinors, that is the other spin."""
+    shape_njsf = REVERSAL_ST @ split(channel.shapes, 2, 2).conj()
+    return channel.changed(shapes=merged(shape_njsf, 2))
 
 
 def _is_valence(channel: Channel) -> Array:
@@ -76,9 +85,10 @@ def _pairing(channel: Channel, other: Channel, n_atoms: int) -> Array:
 
 def _density_matrices(channel: Channel, n_atoms: int) -> Array:
     """Σ_n |ψ_n⟩⟨ψ_n| over the valence orbitals, in the model functions of each atom."""
-    density_aff = np.zeros((n_atoms, N_SHAPES, N_SHAPES), complex)
     if not channel.orbitals:
-        return density_aff
+        return np.zeros((n_atoms, N_SHAPES, N_SHAPES))
+    n_shapes = channel.shapes.shape[2]
+    density_aff = np.zeros((n_atoms, n_shapes, n_shapes), complex)
     valence_n = _is_valence(channel)
     # The padding has shapes of zero.
     for atom_n, shape_nf in zip(channel.main_atoms.T, channel.shapes.swapaxes(0, 1), strict=True):

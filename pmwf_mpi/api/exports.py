@@ -143,7 +143,7 @@ def _export_volumes(
 ) -> None:
     own_lines = []
     with reopen(result, wanted.moved, world, wanted.scratch) as orbitals:
-        if not all(job.channel.real for job in jobs):
+        if orbitals.n_components == 1 and not all(job.channel.real for job in jobs):
             log.warn(
                 "time reversal does not make these orbitals real; the files hold their real parts."
             )

@@ -18,7 +18,7 @@ from pmwf_mpi.problem.options import parse_options
 from pmwf_mpi.readers import NO_DATASETS, open_input
 from pmwf_mpi.readers.shared import open_on_all
 from pmwf_mpi.result import Result
-from pmwf_mpi.run.source import open_source
+from pmwf_mpi.run.source import coupled_if_asked, open_source
 
 
 @collective
@@ -43,6 +43,10 @@ def reopen(
             wrong_input = InputError(
                 f"{source} is not the input of this result. Give the right one with --input."
             )
+        if identity.spin_orbit and orbitals.spin_orbit is None:
+            raise wrong_input
+        coupling = {"spin_orbit": identity.spin_orbit, "spin_axis": identity.spin_axis}
+        orbitals = coupled_if_asked(orbitals, parse_options(coupling), world)
         sets = [BandSet(channel.spin, *channel.bands) for channel in result.channels]
         n_spins, _, n_bands = orbitals.eigenvalues.shape
         if any(bands.spin >= n_spins or bands.stop > n_bands for bands in sets):

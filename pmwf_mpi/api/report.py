@@ -122,9 +122,9 @@ def _sample(
     own_scenes = {}
     for found in volumes(orbitals, channel, sampled, world):
         for n, volume in found.items():
-            own_fields[channel.spin, n] = sampled_field(volume, channel.centres[n])
+            own_fields[channel.spin, n] = sampled_field(volume.amplitude, channel.centres[n])
             if wanted.gallery is not None and n in listed:
-                parts = build_scene(volume, channel.centres[n])
+                parts = build_scene(volume.amplitude, channel.centres[n])
                 own_scenes[channel.spin, n] = Scene(orbital_title(channel, n), parts)
     for more_fields, more_scenes in world.allgather_objects((own_fields, own_scenes)):
         fields.update(more_fields)

@@ -1,7 +1,7 @@
 """The localized orbitals as the atoms see them: y(R) = (1/N_k) Σ_k exp(ik·R) U^k B^kᵀ."""
 
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -39,6 +39,9 @@ class Patch:
     own: Array
     y_Rnr: Array
     charge_Rna: Array
+
+
+Terms = Callable[[Patch], tuple[float, Array]]
 
 
 class Amplitudes:
@@ -87,6 +90,26 @@ class Amplitudes:
         lists = [self._listed.get(cluster.atoms[0], EVERY_ORBITAL) for cluster in clusters]
         for wave, numbers in waves_for(gauge, lists):
             yield wave, self._screened(wave, [(clusters[x], lists[x]) for x in numbers])
+
+    @collective
+    def pulled_back(self, gauge: Gauge, terms: Terms, refresh: bool = False) -> tuple[float, Array]:
+        """This rank's part of the sum of some terms, and its rows of Γ^k = Σ_A D_A^k B_A^k*.
+
+        `terms(patch)` gives a number and D(R), and D^k = Σ_R exp(-ik·R) D(R).
+        """
+        own_value = 0.0
+        gamma_qnb = None
+        for wave, patches in self.waves(gauge, refresh):
+            part_qnb = np.zeros(wave.u_qnb.shape, gauge.dtype)
+            for patch in patches:
+                part, d_Rnr = terms(patch)
+                own_value += part
+                d_qnr = self.processes.to_kpoints(d_Rnr, axis=1)
+                rows = wave.places(patch.listed)
+                part_qnb[:, rows] += product(d_qnr.conj(), patch.factor_qrb).conj()
+            gamma_qnb = wave.exchange.summed(part_qnb, gamma_qnb)
+        assert gamma_qnb is not None
+        return own_value, gamma_qnb
 
     @collective
     def make_screen(self, gauge: Gauge) -> None:

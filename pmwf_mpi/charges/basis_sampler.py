@@ -167,4 +167,4 @@ def table_bytes(sizes: Sizes) -> float:
     """The coefficients of the functions near a rank's atoms, and its projections."""
     n_projections = sizes.orbitals.projectors.starts[-1] / sizes.n_atom_groups
     n_rows = functions_reached(sizes, _reach(sizes)) + n_projections
-    return n_rows * sizes.n_columns * sizes.number_bytes
+    return n_rows * sizes.row_bytes

@@ -4,9 +4,13 @@ X_A has a row for each sample of the atom, √(w dV) φ(r) or a PAW row √|λ| 
 for each band at each k. With X_A ≈ χ B, χ real and orthonormal,
 
     Q̃^{A,kk'}_g = B^k† C_g B^k',    C_g = χᵀ diag(sign · exp(-iG_g·(r - R_A))) χ.
+
+The components of spinors share one χ. B has its rows once for each, and Q̃ is the sum over them.
 """
 
 from dataclasses import dataclass
+
+import numpy as np
 
 from pmwf_mpi.charges.shapes import N_SHAPES
 from pmwf_mpi.common.arrays import Array
@@ -36,6 +40,19 @@ class AtomOperators:
     def block_rank(self) -> int:
         return len(self.metric_r)
 
+    def for_components(self, count: int) -> "AtomOperators":
+        """For a factor with these rows once for each component; r, p and f then count s first."""
+        if count == 1:  # without a copy
+            return self
+        unit_ss = np.eye(count)
+        return AtomOperators(
+            metric_r=np.tile(self.metric_r, count),
+            phases_zrr=np.kron(unit_ss, self.phases_zrr),
+            scdm_pr=np.kron(unit_ss, self.scdm_pr),
+            shapes_fr=np.kron(unit_ss, self.shapes_fr),
+            gram_ff=np.kron(unit_ss, self.gram_ff),
+        )
+
 
 @dataclass
 class Block:
@@ -48,7 +65,8 @@ class Block:
 def operators_bytes(sizes: Sizes) -> float:
     """Of one atom."""
     n_phases = 2 * len(sizes.orbitals.stencil.weights) * sizes.block_rank**2
-    return 8 * (n_phases + ROWS_PER_COLUMN * sizes.block_rank + N_SHAPES**2)
+    n_shapes = sizes.orbitals.n_components * N_SHAPES
+    return 8 * (n_phases + ROWS_PER_COLUMN * sizes.block_rank + n_shapes**2)
 
 
 def factors_bytes(sizes: Sizes) -> float:

@@ -28,7 +28,8 @@ def build_blocks(
     store.remove_unfinished_files()
 
     dtype = sampler.orbitals.dtype(sampler.precision)
-    clusters = Clusters(store, ownership.home_positions_av, len(sampler.bands), dtype, budget)
+    shape = (sampler.orbitals.n_components, len(sampler.bands))
+    clusters = Clusters(store, ownership.home_positions_av, *shape, dtype, budget)
     size = size_text(processes.world.allsum(clusters.n_bytes))
     n_streamed_bytes = processes.world.allsum(clusters.n_streamed_bytes)
     text = f"{size}, all in memory"

@@ -9,7 +9,7 @@ import numpy as np
 
 from pmwf_mpi.charges.block import AtomOperators
 from pmwf_mpi.charges.store import BlockStore
-from pmwf_mpi.common.arrays import Array
+from pmwf_mpi.common.arrays import Array, split
 from pmwf_mpi.crystal.lattice import compact_groups
 from pmwf_mpi.problem.numerics import atoms_per_cluster
 
@@ -56,11 +56,18 @@ class Clusters:
     """This rank's blocks. As many as fit in `budget` bytes stay in memory, and leave the rest."""
 
     def __init__(
-        self, store: BlockStore, positions_av: Array, n_bands: int, dtype: np.dtype, budget: int
+        self,
+        store: BlockStore,
+        positions_av: Array,
+        n_components: int,
+        n_bands: int,
+        dtype: np.dtype,
+        budget: int,
     ) -> None:
         self._store = store
         self.processes = store.processes
         self.n_atoms = len(positions_av)
+        self.n_components = n_components
         self.n_bands = n_bands
         self.dtype = dtype
 
@@ -69,7 +76,7 @@ class Clusters:
         self.all = []
         for group in compact_groups(positions_av[atoms], np.ones(len(atoms)), n_clusters):
             if len(group):
-                operators = [store.operators[atom] for atom in atoms[group]]
+                operators = [store.operators[a].for_components(n_components) for a in atoms[group]]
                 self.all.append(Cluster(atoms[group], operators))
 
         self.n_bytes = 0
@@ -101,6 +108,13 @@ class Clusters:
 
     def __iter__(self) -> Iterator[tuple[Cluster, Array]]:
         return ((cluster, self.factor(cluster)) for cluster in self.all)
+
+    def by_component(self) -> Iterator[tuple[int, AtomOperators, Array]]:
+        """Each atom, with the operators of one component, and its B as [q, s, r, b]."""
+        for cluster, factor_qrb in self:
+            for atom, _, rows in cluster.members():
+                factor_qsrb = split(factor_qrb[:, rows], 1, self.n_components)
+                yield atom, self._store.operators[atom], factor_qsrb
 
     def stacks(self, n_rows: int = STACKED_ROWS) -> list[list[Cluster]]:
         """The clusters, in lists that have about this many rows."""

@@ -12,10 +12,12 @@ from scipy.linalg import lapack
 from pmwf_mpi.charges.block import AtomOperators, Block
 from pmwf_mpi.charges.shapes import shape_functions
 from pmwf_mpi.charges.weights import Samples
-from pmwf_mpi.common.arrays import Array, as_real, product, with_precision
+from pmwf_mpi.common.arrays import Array, as_real, merged, product, split, with_precision
 from pmwf_mpi.crystal.lattice import Stencil
+from pmwf_mpi.crystal.spin import PAULI_VST
 from pmwf_mpi.parallel.comm import collective
 from pmwf_mpi.parallel.grid import ProcessGrid
+from pmwf_mpi.problem.numerics import Numerics
 from pmwf_mpi.problem.sizes import Sizes
 
 # The sketch is wide enough if its last eigenvalue is this far below the accuracy.
@@ -30,20 +32,23 @@ SCDM_POINTS_PER_CHARGE = 2
 SPARE_SCDM_POINTS = 2.37
 # A fixed ripple of this size settles ties between equivalent points alike on every process grid.
 RIPPLE = 1e-3
+# An atom with less spin density than this is not magnetic.
+LEAST_MAGNETISM = 0.01
 TINY = 1e-30
 
 
 @dataclass
 class Compressor:
-    """Keeps the eigenvalues of X†X / N_k above `accuracy`.
+    """Keeps the eigenvalues of X†X / N_k above the accuracy, averaged over the components.
 
     One k-group does the small algebra, because all must agree on each sign and degenerate pair.
     Rows p count an atom's points and then its PAW rows, and columns w those of the sketch.
     """
 
     stencil: Stencil
-    accuracy: float
+    numerics: Numerics
     processes: ProcessGrid
+    n_components: int
 
     @collective
     def orthonormal_basis(self, sketch_pw: Array) -> Array:
@@ -64,16 +69,20 @@ class Compressor:
     def compress(
         self, samples: Samples, sign_i: Array, chi_pw: Array, b_wqb: Array, width: int
     ) -> Block | None:
-        """The block from B = χᵀX; None if the spectrum has not decayed within `width`."""
+        """The block from B = χᵀX; None if the spectrum has not decayed within `width`.
+
+        The columns b count each component of each band.
+        """
         along_k = self.processes.along_k
         flat_wx = as_real(b_wqb).reshape(len(b_wqb), -1)
         gram_ww = along_k.allreduce(product(flat_wx, flat_wx.T).astype(float))
-        gram_ww = gram_ww / len(self.processes.mesh)
+        gram_ww = gram_ww / (len(self.processes.mesh) * self.n_components)
+        accuracy = self._accuracy(b_wqb)
         found = None
         if along_k.is_root:
             value_w, vectors_ww = np.linalg.eigh(gram_ww)
-            if len(value_w) < width or value_w[0] < self.accuracy * DECAY:
-                kept = value_w >= min(self.accuracy, value_w[-1])
+            if len(value_w) < width or value_w[0] < self.numerics.accuracy * DECAY:
+                kept = value_w >= min(accuracy, value_w[-1])
                 found = self._operators(samples, sign_i, chi_pw, value_w[kept], vectors_ww[:, kept])
         found = along_k.broadcast(found)
         if found is None:
@@ -82,7 +91,16 @@ class Compressor:
         rotation_rw = with_precision(rotation_wr.T, flat_wx.dtype)
         factor_rx = product(rotation_rw, b_wqb.reshape(len(b_wqb), -1))
         factor_rqb = factor_rx.reshape(len(factor_rx), *b_wqb.shape[1:])
-        return Block(operators, np.ascontiguousarray(factor_rqb.swapaxes(0, 1)))
+        factor_qsrb = split(factor_rqb, 2, self.n_components).transpose(1, 2, 0, 3)
+        return Block(operators, merged(np.ascontiguousarray(factor_qsrb), 1))
+
+    @collective
+    def _accuracy(self, b_wqb: Array) -> float:
+        if self.n_components == 2:
+            spin_vww = self.processes.along_k.allreduce(_spin_densities(b_wqb))
+            if np.linalg.norm(spin_vww) > LEAST_MAGNETISM * len(self.processes.mesh):
+                return self.numerics.magnet_accuracy
+        return self.numerics.accuracy
 
     def _operators(
         self, samples: Samples, sign_i: Array, chi_pw: Array, value_r: Array, vectors_wr: Array
@@ -121,6 +139,13 @@ class Compressor:
         weighted_zrp = chi_rp * waves_zp.reshape(n_parts, 1, n_points)
         phases = product(weighted_zrp.reshape(n_parts * block_rank, n_points), chi_rp.T)
         return phases.astype(float).reshape(n_parts, block_rank, block_rank)
+
+
+def _spin_densities(b_wqb: Array) -> Array:
+    """Re Σ B† σ_v B over the bands and k-points, as [v, w, w']. Time reversal makes it vanish."""
+    flat_yx = merged(merged(split(b_wqb, 2, 2).swapaxes(1, 2), 2))
+    gram_wswt = product(flat_yx.conj(), flat_yx.T).reshape(len(b_wqb), 2, len(b_wqb), 2)
+    return np.einsum("vst,wsxt->vwx", PAULI_VST, gram_wswt).real
 
 
 def _scdm_points(values_pr: Array, root_density_rr: Array) -> Array:

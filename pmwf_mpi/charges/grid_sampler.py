@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import lru_cache
+from math import prod
 from typing import NamedTuple, cast
 
 import numpy as np
@@ -17,7 +18,9 @@ from pmwf_mpi.common.arrays import (
     as_real,
     batches,
     ceil_div,
+    merged,
     product,
+    split,
     with_precision,
 )
 from pmwf_mpi.orbitals.bands import BandSet
@@ -46,7 +49,7 @@ class Columns(NamedTuple):
     place: int
     q: int
     bands: slice
-    x_pb: Array
+    x_psb: Array
 
 
 @dataclass
@@ -61,16 +64,16 @@ class _AtomRows:
     reduced_pc: Array | None
     paw_root_ii: Array
 
-    def columns(self, table_xb: Array, kpoint_c: Array) -> Array:
+    def columns(self, table_xsb: Array, kpoint_c: Array) -> Array:
         factor_p = self.root_weight_p
         if self.reduced_pc is not None:
             angle_p = self.reduced_pc @ (2 * np.pi * kpoint_c).astype(factor_p.dtype)
             factor_p = factor_p * (np.cos(angle_p) + 1j * np.sin(angle_p))
         n_points = len(factor_p)
-        x_pb = table_xb.take(self.rows, axis=0)
+        x_pb = merged(table_xsb, 1).take(self.rows, axis=0)
         x_pb[:n_points] *= factor_p[:, None]
         x_pb[n_points:] = self.paw_root_ii @ x_pb[n_points:]
-        return x_pb
+        return split(x_pb, 1, table_xsb.shape[1])
 
 
 class GridSampler(Sampler):
@@ -126,12 +129,13 @@ class GridSampler(Sampler):
 
         @lru_cache(maxsize=1)
         def omega(q: int) -> Array:
-            return self.omega(self.processes.own_kpoints[q], width).astype(self.precision)
+            omega_xw = self.omega(self.processes.own_kpoints[q], width).astype(self.precision)
+            return split(omega_xw, 0, self.orbitals.n_components)
 
         sketches = self._empty_sketches(atoms, width)
-        for place, q, bands, x_pb in self._stream(atoms, self.bands, poll, self._sketched()):
+        for place, q, bands, x_psb in self._stream(atoms, self.bands, poll, self._sketched()):
             rows = slice(bands.start * self.n_parts, bands.stop * self.n_parts)
-            sketches[place] += product(as_real(x_pb), omega(q)[rows])
+            sketches[place] += product(as_real(merged(x_psb, 1)), merged(omega(q)[:, rows]))
         return [self.processes.along_k.allreduce(sketch_pw) for sketch_pw in sketches]
 
     @collective
@@ -149,7 +153,7 @@ class GridSampler(Sampler):
             work.factors = {atom: saved.factors[atom] for atom in bases}
         else:
             store.drop_unfinished()
-            shape = (len(processes.own_kpoints), len(self.bands))
+            shape = (len(processes.own_kpoints), self.n_columns)
             dtype = self.orbitals.dtype(self.precision)
             for atom, chi_pw in bases.items():
                 work.factors[atom] = np.zeros((chi_pw.shape[1], *shape), dtype)
@@ -161,9 +165,11 @@ class GridSampler(Sampler):
         """Complete χᵀ X_A for each atom."""
         atoms = list(bases)
         every_k = np.ones(len(self.processes.mesh), bool)
-        for place, q, bands, x_pb in self._stream(atoms, self.bands, poll, every_k, progress=work):
+        for place, q, bands, x_psb in self._stream(atoms, self.bands, poll, every_k, progress=work):
             atom = atoms[place]
-            work.factors[atom][:, q, bands] = product(bases[atom].T, x_pb)
+            b_wb = product(bases[atom].T, merged(x_psb, 1))
+            factor_wqsb = split(work.factors[atom], 2, self.orbitals.n_components)
+            factor_wqsb[:, q, :, bands] = split(b_wb, 1, self.orbitals.n_components)
 
     @collective
     def _stream(
@@ -189,7 +195,8 @@ class GridSampler(Sampler):
 
         scatter = scatter_of(self.orbitals)
         rounds = scatter.wide_rounds(BANDS_PER_PRODUCT)
-        memory = np.empty(len(wanted) * max(batch.stop - batch.start for batch in rounds), dtype)
+        most_bands = max(batch.stop - batch.start for batch in rounds)
+        memory = np.empty(len(wanted) * self.orbitals.n_components * most_bands, dtype)
         most_kpoints = ceil_div(len(processes.mesh), processes.along_k.size)
         n_steps = most_kpoints * len(rounds)
         for step in range(progress.n_steps, n_steps):
@@ -198,14 +205,14 @@ class GridSampler(Sampler):
             if used_k[processes.own_kpoints[q : q + 1]].any():  # other k-groups only poll
                 k = processes.own_kpoints[q]
                 batch = rounds[number]
-                n_bands = batch.stop - batch.start
-                table_xb = memory[: len(wanted) * n_bands].reshape(len(wanted), n_bands)
                 if orbitals_at is not None and number == 0:
                     scatter = scatter_of(orbitals_at(k))
-                scatter.scatter_columns(k, batch, table_xb)
+                shape = (len(wanted), scatter.orbitals.n_components, batch.stop - batch.start)
+                table_xsb = memory[: prod(shape)].reshape(shape)
+                scatter.scatter_columns(k, batch, table_xsb)
                 for place, rows in enumerate(atom_rows):
                     yield Columns(
-                        place, q, batch, rows.columns(table_xb, processes.mesh.kpoints[k])
+                        place, q, batch, rows.columns(table_xsb, processes.mesh.kpoints[k])
                     )
             progress.n_steps = step + 1
 
@@ -238,7 +245,7 @@ class GridSampler(Sampler):
         passing = max(cls._pass_bytes(sizes), compression_bytes(sizes))
         n_columns = sizes.n_own_atoms * sizes.numerics.sketch_width
         chi_bytes = n_columns * sizes.n_samples * sizes.real_bytes
-        factor_bytes = n_columns * sizes.n_columns * sizes.number_bytes
+        factor_bytes = n_columns * sizes.row_bytes
         part_in_a_round = min(1, max(budget, LEAST_SKETCH_BYTES) / max(chi_bytes, 1))
         return passing + part_in_a_round * (chi_bytes + factor_bytes)
 
@@ -250,7 +257,7 @@ class GridSampler(Sampler):
         n_used = min(n_points, len(orbitals.atoms) * sizes.n_samples)
         n_bands = max(BANDS_PER_PRODUCT / sizes.n_atom_groups, batch_size(orbitals))
         n_bands = min(n_bands, ceil_div(sizes.n_bands, sizes.n_atom_groups))
-        return reading_bytes(sizes) + n_used * n_bands * sizes.number_bytes
+        return reading_bytes(sizes) + n_used * orbitals.n_components * n_bands * sizes.number_bytes
 
 
 class PlaneWaveSampler(GridSampler):
@@ -270,13 +277,13 @@ class PlaneWaveSampler(GridSampler):
         stream = self._stream(
             atoms, mixtures, poll, self._sketched(), lambda k: self._mixtures(k, width)
         )
-        for place, _, columns, x_pw in stream:
-            sketches[place][:, columns] += x_pw.real
+        for place, _, columns, x_p1w in stream:
+            sketches[place][:, columns] += x_p1w[:, 0].real
         return [self.processes.along_k.allreduce(sketch_pw) for sketch_pw in sketches]
 
     @collective
     def _mixtures(self, k: int, width: int) -> BlochOrbitals:
-        """The columns of φ Ω at k as bands, which take far fewer FFTs than φ does.
+        """The columns of φ Ω at k as scalar bands, which take far fewer FFTs than φ does.
 
         They are summed in double precision, so that they are the same on any number of ranks.
         """
@@ -285,20 +292,22 @@ class PlaneWaveSampler(GridSampler):
         omega_wb = self.omega(k, width).T.astype(float)
         if not orbitals.real:
             omega_wb = as_complex(omega_wb).conj()
+        omega_wsb = split(omega_wb, 1, orbitals.n_components)
         c_wG = np.zeros((width, cast(GridSpace, orbitals.space).size(k)), complex)
         p_wi = np.zeros((width, orbitals.projectors.starts[-1]), omega_wb.dtype)
         first = self.bands.start
         for group in joined(own_batches(orbitals, self.bands, comm), BANDS_PER_PRODUCT // 2):
             parts = [orbitals.read(self.bands.spin, k, batch) for batch in group]
-            mixing_wb = omega_wb[:, np.r_[tuple(group)] - first]
-            _add_mixtures(
-                Bands(c_wG, p_wi), mixing_wb, Bands(*map(np.vstack, zip(*parts, strict=True)))
-            )
+            mixing_wx = merged(omega_wsb[:, :, np.r_[tuple(group)] - first].swapaxes(1, 2), 1)
+            for total_wx, pieces in zip((c_wG, p_wi), zip(*parts, strict=True), strict=True):
+                _add_mixtures(total_wx, mixing_wx, merged(np.vstack(pieces)))
         c_wG = with_precision(comm.allreduce(c_wG), self.precision)
         p_wi = with_precision(comm.allreduce(p_wi), self.precision)
-        return replace(
-            orbitals, dealt_block=None, read=lambda spin, k, some: Bands(c_wG[some], p_wi[some])
-        )
+
+        def read(spin: int, k: int, some: slice) -> Bands:
+            return Bands(c_wG[some, None], p_wi[some, None])
+
+        return replace(orbitals, n_components=1, dealt_block=None, read=read)
 
     @classmethod
     def _pass_bytes(cls, sizes: Sizes) -> float:
@@ -317,10 +326,9 @@ def mixing_pays(n_bands: int, width: int) -> bool:
     return n_bands > 2 * width
 
 
-def _add_mixtures(totals: Bands, mixing_wb: Array, bands: Bands) -> None:
-    for total_wx, part_bx in zip(totals, bands, strict=True):
-        for piece in batches(0, part_bx.shape[1], MIXED_AT_ONCE):
-            total_wx[:, piece] += product(mixing_wb, with_precision(part_bx[:, piece], float))
+def _add_mixtures(total_wx: Array, mixing_wb: Array, part_bx: Array) -> None:
+    for piece in batches(0, part_bx.shape[1], MIXED_AT_ONCE):
+        total_wx[:, piece] += product(mixing_wb, with_precision(part_bx[:, piece], float))
 
 
 def _part_of(poll: Poll, start: float, stop: float) -> Poll:
@@ -334,4 +342,5 @@ def reading_bytes(sizes: Sizes) -> float:
     values_bytes = space.grid.size * sizes.number_bytes
     if sizes.n_atom_groups > 1:
         values_bytes *= 3
-    return n_bands * (values_bytes + 2 * sizes.double_bytes * space.size(0))
+    n_rows = sizes.orbitals.n_components * n_bands
+    return n_rows * (values_bytes + 2 * sizes.double_bytes * space.size(0))

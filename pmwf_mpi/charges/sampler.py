@@ -46,7 +46,9 @@ class Sampler(ABC):
         self.weights = weights
         self.numerics = numerics
         self.precision = numerics.precision
-        self.compressor = Compressor(orbitals.stencil, numerics.accuracy, processes)
+        self.compressor = Compressor(orbitals.stencil, numerics, processes, orbitals.n_components)
+        # Those of X_A at one k-point: all bands of one component, and then of the next.
+        self.n_columns = orbitals.n_components * len(bands)
         # The real numbers in a coefficient.
         self.n_parts = orbitals.dtype(self.precision).itemsize // self.precision.itemsize
 
@@ -69,9 +71,9 @@ class Sampler(ABC):
         """What a rank needs during the build."""
 
     def omega(self, k: int, width: int) -> Array:
-        """Random numbers [band and part, width] that depend on nothing but k."""
+        """Random numbers [column and part, width] that depend on nothing but k."""
         rng = np.random.default_rng([k, width])
-        return rng.standard_normal((len(self.bands) * self.n_parts, width), np.float32)
+        return rng.standard_normal((self.n_columns * self.n_parts, width), np.float32)
 
     def paw_root(self, atom: int) -> Array:
         """The rows √|λ| uᵀ, which turn an atom's projections into its PAW samples."""

@@ -1,7 +1,8 @@
 """Atom-centred model functions, which describe an orbital's shape without the input file.
 
 They are a few Gaussians times s, p and d harmonics. A fit in them gives the σ and π fractions
-of an orbital, and lets it start a run at another geometry.
+of an orbital, and lets it start a run at another geometry. A spinor has them once for each
+component.
 """
 
 from itertools import chain
@@ -44,4 +45,4 @@ def shape_functions(offsets_pv: Array, factor_p: Array) -> Array:
 
 def fit(gram_ff: Array, overlaps_fx: Array) -> Array:
     """The least-squares coefficients (G + ε)⁻¹ ⟨f|ψ⟩."""
-    return np.linalg.solve(gram_ff + RIDGE * np.eye(N_SHAPES), overlaps_fx)
+    return np.linalg.solve(gram_ff + RIDGE * np.eye(gram_ff.shape[-1]), overlaps_fx)

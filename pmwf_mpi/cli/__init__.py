@@ -31,8 +31,8 @@ RUNS = ("localize", "trajectory")
 RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
 # Allocations between garbage collections. Python's default costs the imports a tenth of a second.
 COLLECTION_THRESHOLD = 50_000
-# Values such as -4: and -1e0, which argparse would take for options.
-NEGATIVE = re.compile(r"-\.?\d")
+# Values such as -4:, -1e0 and -z, which argparse would take for options.
+NEGATIVE = re.compile(r"-(\.?\d|[xyz]$)")
 
 
 class Store(argparse.Action):

@@ -92,10 +92,15 @@ def _direct_bands(
     path: Path, result: Result, kpoints_kc: Array, axis: PathAxis
 ) -> tuple[Array, Array]:
     """The places on the path at which a band run has energies, and those as [s, x, b]."""
-    direct = read_band_run(path)
+    provenance = result.provenance
+    coupled_along = None
+    if provenance.identity.spin_orbit:
+        coupled_along = np.array(parsers.direction(provenance.identity.spin_axis))
+    direct = read_band_run(path, coupled_along)
     cell = result.atoms.cell
     same_cell = np.allclose(direct.cell_cv, cell.array, rtol=0, atol=SAME_CELL)
-    if not same_cell or len(direct.energies_skb) != result.provenance.n_spins:
+    spins = (len(direct.energies_skb), direct.n_components)
+    if not same_cell or spins != (provenance.n_spins, provenance.n_components):
         raise InputError(f"{path} has another cell or other spins than the result. Give its own.")
     reciprocal_cv = 2 * np.pi * cell.reciprocal().array
     found, distance_x = places_on_path(

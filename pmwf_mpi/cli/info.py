@@ -17,6 +17,7 @@ from pmwf_mpi.readers import open_input
 from pmwf_mpi.result import Identity
 from pmwf_mpi.run.estimate import estimate
 from pmwf_mpi.run.feedback import log_input, log_result
+from pmwf_mpi.run.source import coupled_if_asked
 from pmwf_mpi.storage.folder import RUN, recorded_identity
 from pmwf_mpi.storage.results import RESULT, load
 from pmwf_mpi.storage.schemas import identity_record
@@ -110,10 +111,12 @@ def _count_ranks(given: int | None, options: Options, n_launched: int) -> int:
     return n_launched
 
 
+@collective
 def _describe_input(path: Path, options: Options, n_ranks: int, log: Log) -> None:
     orbitals = open_input(
         path, options.structure, options.valence, options.charge, options.datasets
     )
+    orbitals = coupled_if_asked(orbitals, options, Comm())
     log_input(log, orbitals)
     sets, entangled = choose_sets(orbitals, options)
     for text in orbitals.notes + idle_options(options):

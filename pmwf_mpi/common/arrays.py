@@ -127,3 +127,14 @@ def ranges(starts: Array, stops: Array) -> Array:
 def bloch_phase(turns: Array) -> Array:
     """exp(2πi · turns)."""
     return np.exp(2j * np.pi * turns)
+
+
+def merged(a: Array, axis: int = 0) -> Array:
+    """With an axis and the next made one. Unlike a reshape with -1, this suits empty arrays."""
+    before, (first, second), after = a.shape[:axis], a.shape[axis : axis + 2], a.shape[axis + 2 :]
+    return a.reshape(*before, first * second, *after)
+
+
+def split(a: Array, axis: int, n_parts: int) -> Array:
+    """With an axis made two, of which the first has `n_parts`; the inverse of `merged`."""
+    return a.reshape(*a.shape[:axis], n_parts, a.shape[axis] // n_parts, *a.shape[axis + 1 :])

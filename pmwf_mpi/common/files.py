@@ -224,9 +224,3 @@ class Records:
         """Pass over `count` records of `size` bytes each."""
         self.offset += int(count) * (int(size) + 2 * MARKER.itemsize)
         require_bytes(self.path, self.offset)
-
-
-def spinors(path: Path) -> InputError:
-    return InputError(
-        f"{path} holds spinor orbitals. Use a collinear calculation without spin-orbit coupling."
-    )

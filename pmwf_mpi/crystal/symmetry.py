@@ -24,7 +24,10 @@ SYMMETRY_PRECISION = 1e-3
 
 @dataclass(frozen=True)
 class Operation:
-    """x' = W x + t on reduced column vectors. In an antiferromagnet it may swap the spins."""
+    """x' = W x + t on reduced column vectors.
+
+    In a magnet it may reverse the spins: swap two channels, or reverse time for spinors.
+    """
 
     rotation: Array
     translation: Array
@@ -37,6 +40,9 @@ class Operation:
         if abs(volume_ratio - 1) > DETERMINANT_TOLERANCE:
             raise ValueError("a symmetry operation changes the volume")
         return np.linalg.inv(self.rotation).round().astype(int)
+
+    def inverted(self) -> "Operation":
+        return Operation(self.inverse, -self.inverse @ self.translation, self.flips_spin)
 
 
 IDENTITY = Operation(np.eye(3, dtype=int), np.zeros(3))
@@ -51,11 +57,26 @@ class Source:
     sign: int
 
 
-def find_sources(mesh: Mesh, kpoints_xc: Array, operations: list[Operation]) -> list[Source] | None:
-    """Where each mesh point comes from, preferring no operation; None if any is out of reach."""
+def find_sources(
+    mesh: Mesh,
+    kpoints_xc: Array,
+    operations: list[Operation],
+    time_reversal: bool = True,
+    as_listed: bool = False,
+) -> list[Source] | None:
+    """Where each mesh point comes from, preferring no operation; None if any is out of reach.
+
+    Without `time_reversal`, time is reversed just by the operations that reverse the spins. With
+    `as_listed`, the first operation that fits is taken, and time reversal only if none does.
+    """
     sources: dict[int, Source] = {}
     flips_last = sorted(operations, key=lambda operation: operation.flips_spin)
-    for operation, sign in product([IDENTITY, *flips_last], (1, -1)):
+    candidates = list(product([IDENTITY, *flips_last], (1, -1)))
+    if as_listed:
+        candidates = [(operation, sign) for sign in (1, -1) for operation in operations]
+    for operation, sign in candidates:
+        if not time_reversal and operation.flips_spin != (sign < 0):
+            continue
         targets_x = mesh.find(sign * kpoints_xc @ operation.inverse)
         for stored in np.flatnonzero(targets_x >= 0):
             source = Source(int(stored), operation, sign)

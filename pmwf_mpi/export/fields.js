@@ -50,13 +50,17 @@ function enclosingLevel(values) {
   return falling.find((value) => (rest -= value * value) <= 0);
 }
 
-function fittedGrid({ sites, peak, terms }) {
-  const numbers = Float32Array.from(unpacked(terms, Int16Array), (term) => (peak * term) / 32767);
+// A spinor has several parts, and is drawn as the square root of its density.
+function fittedGrid({ sites, peak, parts }) {
+  const numbers = parts.map((terms) => {
+    return Float32Array.from(unpacked(terms, Int16Array), (term) => (peak * term) / 32767);
+  });
   const half = FIT_MARGIN + Math.max(...sites.slice(0, 2).map((site) => Math.hypot(...site)));
   const step = (2 * half) / (FIT_POINTS - 1);
   const values = Float32Array.from({ length: FIT_POINTS ** 3 }, (_, flat) => {
     const index = [2, 1, 0].map((power) => Math.floor(flat / FIT_POINTS ** power) % FIT_POINTS);
-    return fitAt(index.map((i) => i * step - half), sites, numbers);
+    const fits = numbers.map((terms) => fitAt(index.map((i) => i * step - half), sites, terms));
+    return fits.length > 1 ? Math.hypot(...fits) : fits[0];
   });
   const steps = [[step, 0, 0], [0, step, 0], [0, 0, step]];
   const shape = [FIT_POINTS, FIT_POINTS, FIT_POINTS];

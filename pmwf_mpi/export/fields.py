@@ -8,8 +8,8 @@ from ase import Atoms
 from ase.data import covalent_radii
 from ase.data.colors import jmol_colors
 
-from pmwf_mpi.charges.shapes import LMAX, N_HARMONICS, WIDTHS
-from pmwf_mpi.common.arrays import Array
+from pmwf_mpi.charges.shapes import LMAX, WIDTHS
+from pmwf_mpi.common.arrays import Array, split
 from pmwf_mpi.crystal.harmonics import solid_harmonics
 from pmwf_mpi.export import scene
 from pmwf_mpi.export.volume import Volume
@@ -54,20 +54,29 @@ def sampled_field(volume: Volume, centre_v: Array) -> Record:
 
 
 def fitted_fields(result: Result, channel: Channel) -> list[Record]:
-    """For each main atom and width σ, a polynomial in r/σ that multiplies exp(-r² / 2σ²)."""
-    shape_njwL = channel.shapes.real.reshape(*channel.shares.shape, len(WIDTHS), N_HARMONICS)
-    term_njwx = shape_njwL @ _harmonics_in_monomials() / np.array(WIDTHS)[:, None] ** (3 / 2)
+    """For each main atom and width σ, a polynomial in r/σ that multiplies exp(-r² / 2σ²).
+
+    A spinor has four such `parts`, whose squares add up to its density.
+    """
+    shape_njsf = split(channel.shapes, 2, result.provenance.n_components)
+    part_nyjf = shape_njsf.real.swapaxes(1, 2)
+    if result.provenance.n_components == 2:
+        part_nyjf = np.hstack([part_nyjf, shape_njsf.imag.swapaxes(1, 2)])
+    term_nyjwx = (
+        split(part_nyjf, 3, len(WIDTHS))
+        @ _harmonics_in_monomials()
+        / np.array(WIDTHS)[:, None] ** (3 / 2)
+    )
     atoms = result.atoms
     site_njv = atoms.positions[channel.main_atoms] + channel.images @ atoms.cell.array
     site_njv -= channel.centres[:, None]
     fields = []
-    for n, term_jwx in enumerate(term_njwx):
-        term_jwx = term_jwx[: max(1, np.count_nonzero(channel.shares[n] > FITTED_SHARE))]
-        peak = abs(term_jwx).max() + TINY
+    for n, term_yjwx in enumerate(term_nyjwx):
+        term_yjwx = term_yjwx[:, : max(1, np.count_nonzero(channel.shares[n] > FITTED_SHARE))]
+        peak = abs(term_yjwx).max() + TINY
         sites = _rounded(site_njv[n, channel.main_atoms[n] >= 0])
-        fields.append(
-            {"sites": sites, "peak": float(peak), "terms": _packed(term_jwx / peak, "<i2")}
-        )
+        parts = [_packed(term_jwx / peak, "<i2") for term_jwx in term_yjwx]
+        fields.append({"sites": sites, "peak": float(peak), "parts": parts})
     return fields
 
 

@@ -106,9 +106,9 @@ def _write_orbitals(
             w_bn[start:stop, start:stop] = made_square(channel.W[0])
             labels[start : start + channel.orbitals] = channel.labels
 
-    c_nM = w_bn.T @ orbitals.read(spin, 0, slice(0, n_bands)).coefficients * size_M
+    c_nM = w_bn.T @ orbitals.read(spin, 0, slice(0, n_bands)).coefficients[:, 0] * size_M
     energy_n = orbitals.eigenvalues[spin, 0] @ w_bn**2 / Hartree
-    electrons_n = orbitals.occupations[spin, 0] @ w_bn**2 * 2 / orbitals.n_spins
+    electrons_n = orbitals.occupations[spin, 0] @ w_bn**2 * orbitals.filling
     for label, energy, electrons, c_M in zip(labels, energy_n, electrons_n, c_nM, strict=True):
         file.write(f" Sym= {label.replace(' ', '_')}\n Ene= {energy:.10f}\n")
         file.write(f" Spin= {('Alpha', 'Beta')[spin]}\n Occup= {electrons:.12f}\n")

@@ -96,6 +96,9 @@ def _atom_rows(result: Result) -> list[list[str]]:
     for atom, symbol in enumerate(result.atoms.symbols):
         numbers = (result.charges[atom], moment_a[atom])
         texts = [f"{number:+z.{TABLE_DECIMALS}f}".replace("+nan", "") for number in numbers]
+        if len(result.moment_vectors) and texts[1]:
+            parts = (f"{part:+z.{TABLE_DECIMALS}f}" for part in result.moment_vectors[atom])
+            texts[1] += f" ({', '.join(parts)})"
         state = oxidation_text(state_a[atom]) * result.provenance.all_occupied
         rows.append([str(atom), symbol, *texts, state])
     return rows
@@ -120,6 +123,8 @@ def _facts(result: Result) -> list[list[str]]:
         ["weight", provenance.identity.weight],
         ["gamma", provenance.identity.gamma],
     ]
+    if provenance.n_components == 2:
+        facts.append(["spinors", "surfaces and isovalues are those of √density"])
     for channel in result.channels:
         facts.append([f"spin {channel.spin}", _outcome(channel)])
     return facts

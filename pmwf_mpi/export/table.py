@@ -6,6 +6,7 @@ from pathlib import Path
 import numpy as np
 from ase.data import chemical_symbols
 
+from pmwf_mpi.common.arrays import Array
 from pmwf_mpi.common.atomic import replacing
 from pmwf_mpi.crystal.chemistry import shown_kind
 from pmwf_mpi.result import ONE_CENTRE, Channel, Result
@@ -14,6 +15,8 @@ COLUMNS = ("spin", "orbital", "kind", "x", "y", "z", "spread", "energy", "sigma"
 # bonds.csv has these after the others.
 CHARACTERS = ("s", "p", "d")
 OCCUPATION = "occupation"
+# Spinors have ⟨σ⟩ too.
+SPIN = ("sx", "sy", "sz")
 UNITS = {"x": "Å", "y": "Å", "z": "Å", "spread": "Å²", "energy": "eV"}
 # Smaller shares are tails, which would crowd the table.
 SMALLEST_SHARE = 0.05
@@ -56,10 +59,19 @@ def table_rows(result: Result, channel: Channel, decimals: int) -> list[list[str
 
 
 def shown_columns(channel: Channel) -> list[str]:
-    """Orbitals made by shells are partly filled, and show by how much."""
-    if channel.frozen_window is None:
-        return list(COLUMNS)
-    return [*COLUMNS[:-1], OCCUPATION, COLUMNS[-1]]
+    return [*COLUMNS[:-1], *_further_columns(channel), COLUMNS[-1]]
+
+
+def _further_columns(channel: Channel) -> dict[str, Array]:
+    """Orbitals made by shells are partly filled, and show by how much. Spinors show their spin."""
+    columns = {}
+    if channel.frozen_window is not None:
+        columns[OCCUPATION] = channel.occupations
+    return columns | _spin_columns(channel)
+
+
+def _spin_columns(channel: Channel) -> dict[str, Array]:
+    return dict(zip(SPIN, channel.spins.T, strict=False))
 
 
 def shown_rows(result: Result, channel: Channel, decimals: int) -> list[list[str]]:
@@ -75,9 +87,9 @@ def shown_rows(result: Result, channel: Channel, decimals: int) -> list[list[str
             parts = [f"{name} {part:.2f}" for name, part in pairs if part >= SMALLEST_SHARE]
             if parts:
                 row[-1] += f" ({', '.join(parts)})"
-    if channel.frozen_window is not None:
-        for row, occupation in zip(rows, channel.occupations, strict=True):
-            row.insert(-1, f"{occupation:z.{decimals}f}")
+    for number_n in _further_columns(channel).values():
+        for row, number in zip(rows, number_n, strict=True):
+            row.insert(-1, f"{number:z.{decimals}f}")
     return rows
 
 
@@ -90,7 +102,8 @@ def oxidation_text(state: float) -> str:
 def save_table(path: Path, result: Result) -> None:
     with replacing(path) as partial, partial.open("w", newline="", encoding="utf-8") as file:
         writer = csv.writer(file)
-        writer.writerow((*COLUMNS, *CHARACTERS, OCCUPATION))
+        has_spins = result.provenance.n_components == 2
+        writer.writerow((*COLUMNS, *CHARACTERS, OCCUPATION, *SPIN * has_spins))
         for channel in result.channels:
             character_nl = channel.characters
             if not len(character_nl):  # the channel is from a release that had none
@@ -99,5 +112,8 @@ def save_table(path: Path, result: Result) -> None:
             if not len(occupation_n):
                 occupation_n = np.full(channel.orbitals, np.nan)
             rows = table_rows(result, channel, CSV_DECIMALS)
-            for row, more_x in zip(rows, np.c_[character_nl, occupation_n].tolist(), strict=True):
+            more_nx = np.column_stack(
+                [character_nl, occupation_n, *_spin_columns(channel).values()]
+            )
+            for row, more_x in zip(rows, more_nx.tolist(), strict=True):
                 writer.writerow(row + [f"{number:z.{CSV_DECIMALS}f}" for number in more_x])

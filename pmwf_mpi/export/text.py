@@ -36,8 +36,11 @@ def log_orbitals(log: Log, result: Result) -> None:
     for text in result.caveats:
         log(f"warning: {text}")
     _log_by_element(log, result, "charge", result.charges, "e")
-    if result.provenance.n_spins == 2 and len(result.moments):
+    if result.provenance.filling == 1 and len(result.moments):
         _log_by_element(log, result, "moment", result.moments, "μB")
+    if len(result.moment_vectors):
+        total = ", ".join(f"{part:+z.4f}" for part in np.nansum(result.moment_vectors, axis=0))
+        log.item("moment", f"({total}) μB in all")
     if result.provenance.all_occupied:
         log.item("oxidation", _oxidation_states(result))
 

@@ -1,14 +1,14 @@
 """Localized orbitals on a box of grid points around their centres."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from itertools import product
 
 import numpy as np
 from ase import Atoms
 
-from pmwf_mpi.common.arrays import Array, batches
+from pmwf_mpi.common.arrays import Array, batches, ceil_div, merged, split, squared
 from pmwf_mpi.crystal.lattice import Images
 from pmwf_mpi.crystal.quadrature import UniformGrid
 from pmwf_mpi.orbitals.bands import BandSet
@@ -46,12 +46,23 @@ SEARCH_MARGIN = 1.0
 
 @dataclass
 class Volume:
-    """ψ (Å^-3/2) at the points origin + index @ steps, and the atoms in and next to that box."""
+    """ψ (Å^-3/2) at the points origin + index @ steps, and the atoms in and next to that box.
+
+    For a spinor, the `values` are the density (Å^-3) of its complex `components`.
+    """
 
     values: Array
     origin: Array
     steps: Array
     atoms: Atoms
+    components: Array | None = None
+
+    @property
+    def amplitude(self) -> "Volume":
+        """What is drawn: ψ, or the square root of a spinor's density."""
+        if self.components is None:
+            return self
+        return replace(self, values=np.sqrt(self.values), components=None)
 
     @property
     def axes(self) -> Array:
@@ -60,7 +71,9 @@ class Volume:
 
     @property
     def isovalue(self) -> float:
-        """The |ψ| whose surface encloses ENCLOSED_DENSITY of the density."""
+        """The size of the values whose surface encloses ENCLOSED_DENSITY of the density."""
+        if self.components is not None:
+            return self.amplitude.isovalue**2
         falling_p = np.sort(abs(self.values), axis=None)[::-1]
         enclosed_p = np.cumsum(falling_p**2)
         last = np.searchsorted(enclosed_p, ENCLOSED_DENSITY * enclosed_p[-1])
@@ -71,8 +84,11 @@ class Volume:
 def volumes(
     orbitals: BlochOrbitals, channel: Channel, chosen: Array, world: Comm
 ) -> Iterator[dict[int, Volume]]:
-    """ψ_n(r) = (1/N_k) Σ_k Σ_b W^k_bn φ_bk(r), real part. In each round a rank gets a few."""
-    size = min(batch_size(orbitals), LARGEST_BATCH)
+    """ψ_n(r) = (1/N_k) Σ_k Σ_b W^k_bn φ_bk(r); of a scalar orbital, the real part.
+
+    In each round a rank gets a few.
+    """
+    size = ceil_div(min(batch_size(orbitals), LARGEST_BATCH), orbitals.n_components**2)
     for one_round in batches(0, len(chosen), size * world.size):
         groups = np.array_split(chosen[one_round], world.size)
         coefficients = partial(_coefficients, orbitals, channel, groups, world)
@@ -88,16 +104,32 @@ def _volumes(
     space = orbitals.space
     places = list(zip(centre_nv, spread_n, strict=True))
     if isinstance(space, BasisSpace) and not space.quadrature.uniform:
-        pairs = zip(coefficients(0), places, strict=True)
+        pairs = zip(coefficients(0)[:, 0], places, strict=True)
         return [_with_cusps(orbitals, space, c_M, *place) for c_M, place in pairs]
     boxes = [_box(orbitals, *place) for place in places]
     dtype = orbitals.dtype(np.dtype(float))
-    on_boxes = space.on_boxes(orbitals.mesh.kpoints, coefficients, boxes, dtype)
+    # The real and imaginary parts of a spinor's components are four real functions.
+    part_x = np.array([1, -1j])[: orbitals.n_components]
+    n_parts = orbitals.n_components * len(part_x)
+
+    def parts(k: int) -> Array:
+        c_nsx = coefficients(k)
+        if n_parts == 1:  # real coefficients stay real
+            return merged(c_nsx)
+        return merged(merged(c_nsx)[:, None] * part_x[:, None])
+
+    repeated = [box for box in boxes for _ in range(n_parts)]
+    on_boxes = space.on_boxes(orbitals.mesh.kpoints, parts, repeated, dtype)
     found = []
-    for box, values in zip(boxes, on_boxes, strict=True):
+    for box, own in zip(boxes, batches(0, len(repeated), n_parts), strict=True):
         origin_v = space.grid.origin(box)
-        atoms = _atoms_in(orbitals, origin_v, values.shape, space.grid.steps)
-        found.append(Volume(values, origin_v, space.grid.steps, atoms))
+        atoms = _atoms_in(orbitals, origin_v, on_boxes[own.start].shape, space.grid.steps)
+        volume = Volume(on_boxes[own.start], origin_v, space.grid.steps, atoms)
+        if n_parts > 1:
+            real, imaginary = split(np.array(on_boxes[own]), 0, 2).swapaxes(0, 1)
+            volume.components = real + 1j * imaginary
+            volume.values = squared(volume.components).sum(axis=0)
+        found.append(volume)
     return found
 
 
@@ -140,19 +172,19 @@ def _average_at_nuclei(volume: Volume, space: BasisSpace, c_M: Array) -> None:
 def _coefficients(
     orbitals: BlochOrbitals, channel: Channel, groups: list[Array], world: Comm, k: int
 ) -> Array:
-    """(1/N_k) Σ_b W^k_bn c_bk, as [n, function], for this rank's among the ranks' `groups`."""
+    """(1/N_k) Σ_b W^k_bn c_bk, as [n, s, function], for this rank's among the ranks' `groups`."""
     bands = BandSet(channel.spin, *channel.bands)
     for rank, group_n in enumerate(groups):
-        c_nx = np.zeros((len(group_n), orbitals.space.size(k)), complex)
+        c_nsx = np.zeros((len(group_n), orbitals.n_components, orbitals.space.size(k)), complex)
         for batch in own_batches(orbitals, bands, world):
             w_bn = channel.W[k, batch.start - bands.start : batch.stop - bands.start][:, group_n]
-            c_nx += w_bn.T @ orbitals.read(bands.spin, k, batch).coefficients
-        c_nx = world.allreduce(c_nx)
+            c_nsx += np.tensordot(w_bn.T, orbitals.read(bands.spin, k, batch).coefficients, axes=1)
+        c_nsx = world.allreduce(c_nsx)
         if rank == world.rank:
-            own_nx = c_nx / len(orbitals.mesh)
+            own_nsx = c_nsx / len(orbitals.mesh)
     if orbitals.real and orbitals.space.keeps_real:
-        return own_nx.real
-    return own_nx
+        return own_nsx.real
+    return own_nsx
 
 
 def _box(orbitals: BlochOrbitals, centre_v: Array, spread: float) -> list[Array]:

@@ -65,6 +65,8 @@ def _span(item: int | range, count: int) -> slice:
 
 def write_volume(path: Path, volume: Volume, title: str) -> float:
     """Write a .cube file (atomic units) or an .xsf file (Å), and return its 75 % isovalue."""
+    if volume.components is not None:
+        title += ", density"
     with replacing(path) as partial, partial.open("w") as file:
         if path.suffix == ".cube":
             return _write_cube(file, volume, title)
@@ -72,8 +74,11 @@ def write_volume(path: Path, volume: Volume, title: str) -> float:
 
 
 def _write_cube(file: TextIO, volume: Volume, title: str) -> float:
-    isovalue = volume.isovalue * TO_ATOMIC_UNITS
-    values_ppp = volume.values * TO_ATOMIC_UNITS
+    factor = TO_ATOMIC_UNITS
+    if volume.components is not None:
+        factor = TO_ATOMIC_UNITS**2
+    isovalue = volume.isovalue * factor
+    values_ppp = volume.values * factor
     write_cube(file, volume.atoms, values_ppp, volume.origin, _comment(title, isovalue))
     return isovalue
 

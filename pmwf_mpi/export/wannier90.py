@@ -120,6 +120,8 @@ def _write_settings(file: TextIO, result: Result, channel: Channel) -> None:
     file.write(f"! {HEADER}\n")
     file.write(f"num_wann = {channel.orbitals}\n")
     file.write(f"num_bands = {channel.W.shape[1]}\n")
+    if result.provenance.n_components == 2:
+        file.write("spinors = true\n")
     file.write(f"mp_grid = {mesh_size}\n")
 
     file.write("\nbegin unit_cell_cart\nang\n")

@@ -4,9 +4,8 @@ from pmwf_mpi.charges.clusters import Clusters
 from pmwf_mpi.common.arrays import Array
 from pmwf_mpi.common.errors import InputError
 from pmwf_mpi.common.log import Log
-from pmwf_mpi.orbitals.bands import BandSet
+from pmwf_mpi.orbitals.bands import BandSet, core_orbitals_of_atoms
 from pmwf_mpi.orbitals.bloch import BlochOrbitals
-from pmwf_mpi.orbitals.shells import core_counts
 from pmwf_mpi.parallel.comm import collective
 from pmwf_mpi.subspace.core import lowest_on_elements
 
@@ -18,7 +17,7 @@ PURE = 0.7
 def core_bands(orbitals: BlochOrbitals, bands: BandSet, clusters: Clusters, log: Log) -> Array:
     """Whether each band is core, as [q, b]."""
     numbers_a = orbitals.atoms.numbers
-    n_core_a = core_counts(numbers_a, orbitals.valence, bands.start)
+    n_core_a = core_orbitals_of_atoms(orbitals, bands)
     core_qb, least = lowest_on_elements(clusters, numbers_a, n_core_a)
 
     n_core_k = clusters.processes.along_k.allgather(core_qb.sum(axis=1))

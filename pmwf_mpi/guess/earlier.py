@@ -41,6 +41,8 @@ def earlier_orbitals(
     """What the result offers for these bands."""
     if not np.array_equal(result.atoms.numbers, orbitals.atoms.numbers):
         raise InputError("the result given as --guess has other atoms, or another order of them.")
+    if result.provenance.n_components != orbitals.n_components:
+        raise InputError("spinors and scalar orbitals cannot start each other. Leave out --guess.")
     unpolarized = result.provenance.n_spins == 1
     offers = [channel for channel in result.channels if unpolarized or channel.spin == bands.spin]
     n_offered = sum(channel.orbitals for channel in offers)
@@ -53,8 +55,7 @@ def earlier_orbitals(
     jumps_ac = (before_ac - now_ac).round().astype(int) * orbitals.periodic
     channel = channel.changed(images=channel.images + jumps_ac[channel.main_atoms])
     before = result.provenance.identity
-    same_input = before.fingerprint == identity.fingerprint
-    same_input &= before.empty_bands == identity.empty_bands
+    same_input = before.has_bands_of(identity) and before.empty_bands == identity.empty_bands
     return Earlier(channel, same_input and channel.bands == (bands.start, bands.stop))
 
 

@@ -6,8 +6,8 @@ Damle, Lin and Ying, J. Chem. Theory Comput. 11, 1463 (2015), and J. Comput. Phy
 import numpy as np
 from scipy.linalg import get_lapack_funcs, solve_triangular
 
-from pmwf_mpi.charges.clusters import Clusters
-from pmwf_mpi.common.arrays import Array, dagger, product, squared, with_precision
+from pmwf_mpi.charges.spins import SpinFrames
+from pmwf_mpi.common.arrays import Array, dagger, merged, product, squared, with_precision
 from pmwf_mpi.gauge.gauge import Gauge
 from pmwf_mpi.parallel.comm import Comm, collective
 from pmwf_mpi.parallel.rows import RowExchange
@@ -28,14 +28,14 @@ TIE_DECIMALS = 9
 
 
 @collective
-def selected_columns(clusters: Clusters, cell: Array, span: Gauge | None, seed: int) -> Array:
+def selected_columns(frames: SpinFrames, cell: Array, span: Gauge | None, seed: int) -> Array:
     """This rank's rows of A^k_nb = φ_bk(r_n)*, at the points that are most independent near Γ.
 
     With a `span`, b counts its orbitals instead of the bands.
     """
-    processes = clusters.processes
+    processes = frames.clusters.processes
     along_atoms = processes.along_atoms
-    values_qpb, label_p = _candidates(clusters, seed)
+    values_qpb, label_p = _candidates(frames, seed)
     if span is not None:
         values_qpb = span.transform(values_qpb)
     n_orbitals = values_qpb.shape[2]
@@ -63,23 +63,24 @@ def selected_columns(clusters: Clusters, cell: Array, span: Gauge | None, seed: 
     return trial_qnb / with_precision(norm_n, trial_qnb.dtype)[:, None]
 
 
-def _candidates(clusters: Clusters, seed: int) -> tuple[Array, Array]:
+def _candidates(frames: SpinFrames, seed: int) -> tuple[Array, Array]:
     """φ_bk at the SCDM points of this rank's atoms, as [q, p, b], and a label for each point.
 
     Each point gets a little of the atom's other points. That breaks the symmetry, which could
-    hold the start on a saddle point, and settles ties alike on every process grid.
+    hold the start on a saddle point, and settles ties alike on every process grid. A spinor's
+    components are points of their own, mixed alike, so that Kramers partners are picked together.
     """
+    clusters = frames.clusters
     n_kpoints = len(clusters.processes.own_kpoints)
     values = [np.zeros((n_kpoints, 0, clusters.n_bands), clusters.dtype)]
     labels = [np.zeros(0, int)]
-    for cluster, factor_qrb in clusters:
-        for atom, operators, rows in cluster.members():
-            n_points = len(operators.scdm_pr)
-            rng = np.random.default_rng([seed, atom])
-            mixing_pp = np.eye(n_points) + MIXING * rng.standard_normal((n_points, n_points))
-            mixed_pr = with_precision(mixing_pp @ operators.scdm_pr, factor_qrb.dtype)
-            values.append(product(mixed_pr, factor_qrb[:, rows]))
-            labels.append(atom * LABELS_PER_ATOM + np.arange(n_points))
+    for atom, operators, factor_qsrb in frames:
+        n_points = len(operators.scdm_pr)
+        rng = np.random.default_rng([seed, atom])
+        mixing_pp = np.eye(n_points) + MIXING * rng.standard_normal((n_points, n_points))
+        mixed_pr = with_precision(mixing_pp @ operators.scdm_pr, factor_qsrb.dtype)
+        values.append(merged(product(mixed_pr, factor_qsrb).swapaxes(1, 2), 1))
+        labels.append(atom * LABELS_PER_ATOM + np.arange(values[-1].shape[1]))
     return np.concatenate(values, axis=1), np.concatenate(labels)
 
 

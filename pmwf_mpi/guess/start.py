@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from pmwf_mpi.charges.clusters import Clusters
+from pmwf_mpi.charges.spins import SpinFrames
 from pmwf_mpi.common.arrays import Array
 from pmwf_mpi.gauge.gauge import Gauge
 from pmwf_mpi.guess.earlier import Earlier, check_count, trial_orbitals
@@ -17,7 +18,6 @@ from pmwf_mpi.optimize.state import State
 from pmwf_mpi.orbitals.bands import BandSet
 from pmwf_mpi.orbitals.bloch import BlochOrbitals
 from pmwf_mpi.parallel.comm import collective
-from pmwf_mpi.parallel.grid import ProcessGrid
 from pmwf_mpi.problem.options import Options
 from pmwf_mpi.subspace.choice import Choice
 
@@ -46,7 +46,9 @@ def first_guess(
     if core_qb is not None:
         spans = [*_groups_of_bands(clusters, core_qb)]
     energy_qb = orbitals.eigenvalues[bands.spin, processes.own_kpoints, bands.slice]
-    parts = [_localized(clusters, orbitals.cell, span, options.seed) for span in spans]
+    f_qb = orbitals.occupations[bands.spin, processes.own_kpoints, bands.slice]
+    frames = SpinFrames(clusters, f_qb, np.array(options.spin_axis))
+    parts = [_localized(frames, orbitals.cell, span, options.seed) for span in spans]
 
     def random(number: int) -> State:
         turned = [randomized(part, options.seed + number) for part in parts]
@@ -75,7 +77,7 @@ def guess_in_subspace(
     parts = [subspace.nearest_to(choice.trials)]
     if choice.core_trials is not None:
         parts.insert(0, choice.core_trials.orthonormalized().with_precision(subspace.dtype))
-    real = gives_real_orbitals(choice.trials)
+    real = gives_real_orbitals(choice.trials, clusters)
     parts = [replace(part, real=real) for part in parts]
     if earlier is not None:
         return State(from_earlier(clusters, earlier, choice.core_qb, Gauge.joined(parts)))
@@ -89,9 +91,9 @@ def guess_in_subspace(
 
 
 @collective
-def _localized(clusters: Clusters, cell: Array, span: Gauge | None, seed: int) -> Gauge:
+def _localized(frames: SpinFrames, cell: Array, span: Gauge | None, seed: int) -> Gauge:
     """The SCDM orbitals of all bands, or of the span of some orbitals."""
-    gauge = _orthonormal(clusters.processes, selected_columns(clusters, cell, span, seed))
+    gauge = _orthonormal(frames.clusters, selected_columns(frames, cell, span, seed))
     if span is None:
         return gauge
     return replace(span, real=gauge.real).rotated(gauge.u_qnb)
@@ -116,7 +118,6 @@ def from_earlier(
     clusters: Clusters, earlier: Earlier, core_qb: Array | None, within: Gauge | None = None
 ) -> Gauge:
     """The orthonormal orbitals that are most like the earlier ones, maybe `within` a subspace."""
-    processes = clusters.processes
     n_needed = clusters.n_bands
     if within is not None:
         n_needed = within.n_orbitals
@@ -127,10 +128,10 @@ def from_earlier(
             trial = replace(trial, u_qnb=_unmixed(trial, core_qb))
         return within.nearest_to(trial)
     if core_qb is not None:
-        return _orthonormal(processes, _unmixed(trial, core_qb))
+        return _orthonormal(clusters, _unmixed(trial, core_qb))
     if earlier.same_bands:
         return trial
-    return _orthonormal(processes, trial.u_qnb)
+    return _orthonormal(clusters, trial.u_qnb)
 
 
 @collective
@@ -144,19 +145,19 @@ def _unmixed(trial: Gauge, core_qb: Array) -> Array:
 
 
 @collective
-def _orthonormal(processes: ProcessGrid, trial_qnb: Array) -> Gauge:
+def _orthonormal(clusters: Clusters, trial_qnb: Array) -> Gauge:
     """From this rank's rows of a square matrix."""
-    trial = Gauge(processes, trial_qnb, trial_qnb.shape[2], real=False)
-    return replace(trial, real=gives_real_orbitals(trial)).orthonormalized()
+    trial = Gauge(clusters.processes, trial_qnb, trial_qnb.shape[2], real=False)
+    return replace(trial, real=gives_real_orbitals(trial, clusters)).orthonormalized()
 
 
 @collective
-def gives_real_orbitals(trial: Gauge) -> bool:
+def gives_real_orbitals(trial: Gauge, clusters: Clusters) -> bool:
     """Whether projections A^k of real functions obey time reversal: A A† is then real in R."""
     processes = trial.processes
     if trial.dtype.kind != "c":
         return True
-    if not processes.mesh.time_reversal:
+    if clusters.n_components == 2 or not processes.mesh.time_reversal:
         return False
     overlap_Rnm = processes.to_cells(trial.overlaps(trial.u_qnb), axis=2)
     imaginary = processes.world.allmax(abs(overlap_Rnm.imag).max(initial=0))

@@ -21,7 +21,7 @@ from pmwf_mpi.orbitals.audit import bad_norm
 from pmwf_mpi.orbitals.bands import EXACT_OCCUPATION
 from pmwf_mpi.orbitals.basis import BasisSpace
 from pmwf_mpi.orbitals.bloch import BlochOrbitals
-from pmwf_mpi.orbitals.stream import gather_rows
+from pmwf_mpi.orbitals.stream import components_in_columns, components_in_rows, gather_rows
 from pmwf_mpi.parallel.comm import collective
 from pmwf_mpi.problem.sizes import Sizes
 
@@ -116,7 +116,7 @@ class BasisIntegrals(Integrals):
         """
         processes = self.processes
         table, on_site = self._own_table(tiles, probes, combine)
-        sums_zx = on_site.nucleus_zRn.reshape(len(probes), -1)
+        sums_zx = np.zeros((len(probes), table.shape[1] * table.shape[2]))
         density = Density(np.zeros(tiles.space.quadrature.size), on_site.charge_a)
 
         functions = tiles.space.functions_of(self.ownership.own_atoms)
@@ -129,7 +129,9 @@ class BasisIntegrals(Integrals):
                 sums_zx[:, columns] += product(values_pz[points].T, charge_px)
                 density.charge_p[tile.index_p[points]] += _row_sums(charge_px)
 
-        sums_zRn = processes.along_atoms.allreduce(sums_zx).reshape(on_site.shape_zRn.shape)
+        _, n_cells, n_orbitals = on_site.nucleus_zRn.shape
+        sums_zRsn = sums_zx.reshape(len(probes), n_cells, self.orbitals.n_components, n_orbitals)
+        sums_zRn = processes.along_atoms.allreduce(sums_zRsn.sum(axis=2) + on_site.nucleus_zRn)
         shape_zRn = processes.along_atoms.allreduce(on_site.shape_zRn)
         return sums_zRn, shape_zRn, density.allreduce(processes.world)
 
@@ -137,7 +139,7 @@ class BasisIntegrals(Integrals):
     def _own_table(
         self, tiles: OwnTiles, probes: Probes, combine: Callable[[Array], Array]
     ) -> tuple[Array, OnSite]:
-        """The coefficients of this rank's atoms as [M, R, own n], and their on-site terms."""
+        """The coefficients of this rank's atoms as [M, R, s and own n], and their on-site terms."""
         orbitals = self.orbitals
         processes = self.processes
         space = tiles.space
@@ -149,7 +151,9 @@ class BasisIntegrals(Integrals):
             functions = space.functions_of(atoms)
             wanted = np.r_[functions, space.starts[-1] + ranges(starts[atoms], starts[atoms + 1])]
             table = gather_rows(orbitals, self.bands, processes, wanted, tiles.precision)
-            table = processes.to_cells(combine(table.swapaxes(0, 1)), axis=2)  # as [R, x, n]
+            table = components_in_rows(table.swapaxes(0, 1), orbitals.n_components)
+            table = processes.to_cells(combine(table), axis=2)
+            table = components_in_columns(table, orbitals.n_components)  # as [R, x, s and n]
             terms.append(on_site_terms(orbitals, probes, atoms, table[:, len(functions) :]))
             tables.append(table[:, : len(functions)].swapaxes(0, 1).copy())
             del table
@@ -161,7 +165,7 @@ class BasisIntegrals(Integrals):
         orbitals = sizes.orbitals
         shape = (sizes.n_k_groups, sizes.n_atom_groups)
         n_rounds = _count_rounds(orbitals, sizes.n_bands, shape, sizes.numerics.precision)
-        row_bytes = sizes.n_columns * sizes.number_bytes
+        row_bytes = sizes.row_bytes
         own = orbitals.space.size(0) * row_bytes / sizes.n_atom_groups
         whole = own + orbitals.projectors.starts[-1] * row_bytes / sizes.n_atom_groups
         transit = 2 * min(ROWS_PER_PRODUCT * row_bytes, whole)
@@ -175,6 +179,7 @@ def _count_rounds(
     orbitals: BlochOrbitals, n_bands: int, shape: tuple[int, int], precision: np.dtype
 ) -> int:
     n_rows = orbitals.space.size(0) + int(orbitals.projectors.starts[-1])
+    n_rows *= orbitals.n_components
     n_numbers = n_rows * n_bands * ceil_div(len(orbitals.mesh), shape[0]) // shape[1]
     n_rounds = ceil_div(n_numbers * orbitals.dtype(precision).itemsize, ROUND_BYTES)
     return int(np.clip(n_rounds, 1, MOST_ROUNDS))

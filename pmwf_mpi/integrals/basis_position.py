@@ -17,7 +17,7 @@ from pmwf_mpi.crystal.lattice import Stencil, compact_groups
 from pmwf_mpi.integrals.tiles import OwnTiles
 from pmwf_mpi.orbitals.bands import BandSet
 from pmwf_mpi.orbitals.bloch import BlochOrbitals
-from pmwf_mpi.orbitals.stream import gather_rows
+from pmwf_mpi.orbitals.stream import components_in_rows, gather_rows
 from pmwf_mpi.parallel.comm import collective
 from pmwf_mpi.parallel.grid import ProcessGrid
 from pmwf_mpi.parallel.neighbours import Neighbours
@@ -80,7 +80,9 @@ def position_rows(
     for g, ahead_q in enumerate(neighbours.place_gq):
         weighted_qbi = projectors.weighted(nearby_kxb[ahead_q, paw_rows].swapaxes(1, 2), atoms)
         applied_gqxb[g, :, paw_rows] = (weighted_qbi * phase_ig[:, g]).swapaxes(1, 2)
-        z_qgbb[:, g] = summed_overlaps(processes.along_atoms, c_qxb, applied_gqxb[g])
+        bra_qxb = components_in_rows(c_qxb, orbitals.n_components)
+        ket_qxb = components_in_rows(applied_gqxb[g], orbitals.n_components)
+        z_qgbb[:, g] = summed_overlaps(processes.along_atoms, bra_qxb, ket_qxb)
     return z_qgbb
 
 

@@ -1,6 +1,7 @@
 """Integrals over orbitals on a grid or in plane waves."""
 
 from collections.abc import Iterator
+from math import prod
 from typing import cast
 
 import numpy as np
@@ -9,6 +10,7 @@ from pmwf_mpi.charges.grid_sampler import reading_bytes
 from pmwf_mpi.common.arrays import (
     Array,
     batches,
+    merged,
     number_type,
     product,
     ranges,
@@ -24,7 +26,7 @@ from pmwf_mpi.integrals.position import position_bytes
 from pmwf_mpi.integrals.probes import OnSite, Probes, on_site_terms
 from pmwf_mpi.integrals.slabs import Pair, Slabs, slab_bytes
 from pmwf_mpi.orbitals.grids import GridSpace
-from pmwf_mpi.orbitals.stream import BandScatter, own_batches
+from pmwf_mpi.orbitals.stream import BandScatter, components_in_columns, own_batches
 from pmwf_mpi.parallel.comm import collective
 from pmwf_mpi.parallel.rows import RowExchange
 from pmwf_mpi.problem.sizes import Sizes
@@ -94,12 +96,14 @@ class GridIntegrals(Integrals):
         atoms = self.ownership.own_atoms
         comm = self.processes.along_atoms
         own = ranges(starts[atoms], starts[atoms + 1])
-        p_qib = np.empty((len(gauge.u_qnb), len(own), len(self.bands)), gauge.dtype)
+        n_components = self.orbitals.n_components
+        p_qisb = np.empty((len(gauge.u_qnb), len(own), n_components, len(self.bands)), gauge.dtype)
         for q, k in enumerate(self.processes.own_kpoints):
             wanted = cast(GridSpace, self.orbitals.space).size(k) + own
             scatter = BandScatter(self.orbitals, self.bands, comm, wanted, gauge.dtype, False)
-            scatter.scatter_columns(k, slice(0, len(self.bands)), p_qib[q])
-        p_Rin = self.processes.to_cells(gauge.transform(p_qib), axis=2)
+            scatter.scatter_columns(k, slice(0, len(self.bands)), p_qisb[q])
+        p_Rin = self.processes.to_cells(gauge.transform(merged(p_qisb, 1)), axis=2)
+        p_Rin = components_in_columns(p_Rin, n_components)
         return on_site_terms(self.orbitals, probes, atoms, p_Rin)
 
     @collective
@@ -111,20 +115,22 @@ class GridIntegrals(Integrals):
         if density is not None:
             points = np.flatnonzero(density.charge_p > EMPTY_POINT * density.charge_p.max())
             points = self.processes.world.broadcast(points)
-        whole_bytes = len(points) * len(self.bands) * gauge.dtype.itemsize / comm.size
+        shape = (self.orbitals.n_components, len(self.bands))
+        whole_bytes = len(points) * prod(shape) * gauge.dtype.itemsize / comm.size
         n_rounds = int(
             comm.allmax(np.ceil(whole_bytes / slab_bytes(whole_bytes, self.spare_bytes)))
         )
         sums_nz = np.zeros((gauge.n_orbitals, len(probes)))
         for slab in np.array_split(points[share(len(points), comm.size, comm.rank)], n_rounds):
             scatter = BandScatter(self.orbitals, self.bands, comm, slab, gauge.dtype, True)
-            values_pb = np.empty((len(slab), len(self.bands)), gauge.dtype)
+            values_psb = np.empty((len(slab), *shape), gauge.dtype)
             n_points = int(comm.allmax(len(slab)))
             for q, k in enumerate(self.processes.own_kpoints):
-                scatter.scatter_columns(k, slice(0, len(self.bands)), values_pb)
+                scatter.scatter_columns(k, slice(0, len(self.bands)), values_psb)
                 for piece in batches(0, n_points, POINTS_PER_PRODUCT):
-                    charge_np = squared(gauge.at(q).transform(values_pb[None, piece])[0].T)
-                    sums_nz += product(charge_np, probes.at(grid.positions(slab[piece])))
+                    values_xn = gauge.at(q).transform(merged(values_psb[piece])[None])[0]
+                    probe_xz = probes.at(grid.positions(slab[piece])).repeat(shape[0], axis=0)
+                    sums_nz += product(squared(values_xn.T), probe_xz)
         return self.processes.world.allreduce(sums_nz) / len(self.orbitals.mesh)
 
     @collective
@@ -146,8 +152,9 @@ class GridIntegrals(Integrals):
         density = Density.empty(orbitals)
         for k in self.processes.own_kpoints:
             for batch in own_batches(orbitals, self.bands, self.processes.along_atoms):
-                c_bG, p_bi = orbitals.read(self.bands.spin, k, batch)
+                c_bG, p_bi = map(merged, orbitals.read(self.bands.spin, k, batch))
                 f_b = f_kb[k, batch.start - first : batch.stop - first] / len(orbitals.mesh)
+                f_b = f_b.repeat(orbitals.n_components)
                 values_bp = space.to_grid(k, c_bG, orbitals.dtype(precision))
                 density.charge_p += f_b.astype(precision) @ squared(values_bp)
                 on_site_i = f_b @ (p_bi.conj() * orbitals.projectors.weighted(p_bi)).real
@@ -158,6 +165,7 @@ class GridIntegrals(Integrals):
     def peak_bytes(cls, sizes: Sizes, spare_bytes: float, has_operator: bool) -> float:
         """The reading, a slab, and Z if it is needed."""
         n_coefficients = sizes.n_bands * cast(GridSpace, sizes.orbitals.space).size(0)
+        n_coefficients *= sizes.orbitals.n_components
         whole_bytes = n_coefficients * sizes.number_bytes / sizes.n_atom_groups
         if len(sizes.orbitals.mesh) > 1:
             whole_bytes *= 2

@@ -93,10 +93,10 @@ class OnSite:
 
 
 def on_site_terms(orbitals: BlochOrbitals, probes: Probes, atoms: Array, p_Rin: Array) -> OnSite:
-    """From the projections of these `atoms`, one after another."""
+    """From the projections of these `atoms`, one after another, as [R, i, s and n]."""
     projectors = orbitals.projectors
-    n_cells, _, n_orbitals = p_Rin.shape
-    nucleus_zx = np.zeros((len(probes), n_cells * n_orbitals))
+    n_cells, _, n_columns = p_Rin.shape
+    nucleus_zx = np.zeros((len(probes), n_cells * n_columns))
     shape_zx = np.zeros_like(nucleus_zx)
     charge_a = np.zeros(len(orbitals.atoms))
     values_az = probes.at(orbitals.atoms.positions)
@@ -121,5 +121,6 @@ def on_site_terms(orbitals: BlochOrbitals, probes: Probes, atoms: Array, p_Rin: 
             p_ix = p_ix[:, near]
             change_zx = (p_ix.conj() * product(matrices(kind), p_ix)).real.sum(axis=1)
             shape_zx[:, near] += probes.moved(change_zx, values_az[atom])
-    shape = (len(probes), n_cells, n_orbitals)
-    return OnSite(nucleus_zx.reshape(shape), shape_zx.reshape(shape), charge_a)
+    shape = (len(probes), n_cells, orbitals.n_components, n_columns // orbitals.n_components)
+    nucleus_zRn = nucleus_zx.reshape(shape).sum(axis=2)
+    return OnSite(nucleus_zRn, shape_zx.reshape(shape).sum(axis=2), charge_a)

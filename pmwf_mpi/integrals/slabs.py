@@ -13,9 +13,11 @@ from pmwf_mpi.common.arrays import (
     Array,
     as_real,
     batches,
+    merged,
     number_type,
     ranges,
     share,
+    split,
     with_precision,
 )
 from pmwf_mpi.gauge.gauge import Gauge
@@ -39,7 +41,7 @@ def slab_bytes(whole_bytes: float, spare_bytes: float) -> float:
 
 
 class Pair(NamedTuple):
-    """bra* ketᵀ is a term of Z_g."""
+    """bra* ketᵀ is a term of Z_g. The axis x has the components too."""
 
     g: int
     bra_bx: Array
@@ -50,11 +52,11 @@ class _Slab(NamedTuple):
     """The place of each coefficient in the table, the table, and some atoms' projections."""
 
     place_G: Array
-    table_bx: Array
-    p_bi: Array
+    table_bsx: Array
+    p_bsi: Array
 
     def take(self, index: Array) -> Array:
-        return self.table_bx.take(self.place_G[index], axis=1)
+        return self.table_bsx.take(self.place_G[index], axis=2)
 
 
 class Slabs:
@@ -91,6 +93,7 @@ class Slabs:
     @collective
     def pairs(self, own_atoms: Array, spare_bytes: int) -> Iterator[Pair]:
         n_terms = max(len(terms.bra) for terms in self.terms)
+        n_terms *= self.orbitals.n_components
         whole_bytes = n_terms * len(self.bands) * self.dtype.itemsize / self.comm.size
         if (self.ahead_g != self.k).any():
             whole_bytes *= 2
@@ -118,13 +121,15 @@ class Slabs:
             kets = bras
             if other != self.k:
                 kets = self._slab(other, [terms[g].ket for g in steps], atoms)
-            weighted_bi = projectors.weighted(kets.p_bi, atoms)
+            weighted_bsi = projectors.weighted(kets.p_bsi, atoms)
             for g in steps:
                 bra_x, ket_x, factor_x = terms[g]
                 for piece in batches(0, len(bra_x), COEFFICIENTS_PER_PRODUCT):
-                    ket_bx = kets.take(ket_x[piece]) * with_precision(factor_x[piece], self.dtype)
-                    yield Pair(g, bras.take(bra_x[piece]), ket_bx)
-                yield Pair(g, bras.p_bi.copy(), weighted_bi * phase_ig[:, g])
+                    ket_bsx = kets.take(ket_x[piece]) * with_precision(factor_x[piece], self.dtype)
+                    yield Pair(g, merged(bras.take(bra_x[piece]), 1), merged(ket_bsx, 1))
+                yield Pair(
+                    g, merged(bras.p_bsi.copy(), 1), merged(weighted_bsi * phase_ig[:, g], 1)
+                )
             del kets  # before the next slab is read
 
     @collective
@@ -136,12 +141,13 @@ class Slabs:
         coefficients = np.flatnonzero(used_G)
         wanted = np.r_[coefficients, len(used_G) + ranges(starts[atoms], starts[atoms + 1])]
         scatter = BandScatter(self.orbitals, self.bands, self.comm, wanted, self.dtype, False)
-        table_bx = np.empty((len(self.bands), len(wanted)), self.dtype)
+        n_components = self.orbitals.n_components
+        table_bsx = np.empty((len(self.bands), n_components, len(wanted)), self.dtype)
         for batch in scatter.rounds:
-            table_bx[batch] = scatter.scatter(k, batch)
+            table_bsx[batch] = scatter.scatter(k, batch)
         if self.gauge is not None:
-            table_bx = self._localized(self.gauge, table_bx)
-        return _Slab(np.cumsum(used_G) - 1, table_bx, table_bx[:, len(coefficients) :])
+            table_bsx = split(self._localized(self.gauge, merged(table_bsx, 1)), 1, n_components)
+        return _Slab(np.cumsum(used_G) - 1, table_bsx, table_bsx[:, :, len(coefficients) :])
 
     @collective
     def _localized(self, gauge: Gauge, table_bx: Array) -> Array:

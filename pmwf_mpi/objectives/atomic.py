@@ -5,7 +5,7 @@ from abc import abstractmethod
 import numpy as np
 
 from pmwf_mpi.charges.amplitudes import Amplitudes, Patch
-from pmwf_mpi.common.arrays import Array, product
+from pmwf_mpi.common.arrays import Array
 from pmwf_mpi.gauge.gauge import Gauge
 from pmwf_mpi.objectives.pairs import FINE, ROUGH, PairSums
 from pmwf_mpi.objectives.powers import typical_curvature
@@ -44,22 +44,8 @@ class AtomicObjective(Objective):
 
     @collective
     def evaluate(self, gauge: Gauge, refresh: bool = False) -> Evaluation:
-        """Γ^k = Σ_A D_A^k B_A^k*, with D^k = Σ_R exp(-ik·R) D(R)."""
-        processes = self.processes
-        own_value = 0.0
-        derivative_qnb = None
-        for wave, patches in self.amplitudes.waves(gauge, refresh):
-            part_qnb = np.zeros(wave.u_qnb.shape, gauge.dtype)
-            for patch in patches:
-                part, d_Rnr = self.terms(patch)
-                own_value += part
-                d_qnr = processes.to_kpoints(d_Rnr, axis=1)
-                part_qnb[:, wave.places(patch.listed)] += product(
-                    d_qnr.conj(), patch.factor_qrb
-                ).conj()
-            derivative_qnb = wave.exchange.summed(part_qnb, derivative_qnb)
-        assert derivative_qnb is not None
-        value = float(processes.world.allsum(own_value))
+        own_value, derivative_qnb = self.amplitudes.pulled_back(gauge, self.terms, refresh)
+        value = float(self.processes.world.allsum(own_value))
         return Evaluation(
             value, derivative_qnb, typical_curvature(value, gauge.n_orbitals, self.exponent)
         )

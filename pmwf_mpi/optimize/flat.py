@@ -3,10 +3,11 @@
 An objective cannot tell apart orbitals with the same share on every atom, such as the σ and π
 bonds of N₂ or an atom's core shells. Turning such a pair by θ changes the value as
 a cos 4θ + b sin 4θ, with a curvature h = 16a and a gradient G = 4b. Where √(h² + 16G²) is
-negligible, the pair is turned until the Hamiltonian does not couple it.
+negligible, the pair is turned until the Hamiltonian does not couple it. Kramers partners are
+flat and degenerate, and are turned until the spin along an axis does not couple them.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -31,14 +32,21 @@ AFFORDABLE = 2e-5
 STRICTNESS = (1, 10, 100)
 # eV between the levels that the earlier orbitals of a group get, so that degenerate ones follow.
 TILT = 0.03
+# Spinors whose energies are this close (eV) are told apart by spin, down to the next coupling.
+DEGENERATE = 5e-3
+NEGLIGIBLE_SPIN = 1e-7
 
 
 @dataclass(frozen=True)
 class Levels:
-    """What tells flat pairs apart: the bands' energies, and where those tie, `earlier` orbitals."""
+    """What tells flat pairs apart: the bands' energies, and where those tie, `earlier` orbitals.
+
+    For spinors, `spin(gauge)` applies σ along the axis to all orbitals.
+    """
 
     energy_qb: Array
     earlier: Gauge | None = None
+    spin: Callable[[Gauge], Gauge] | None = None
 
 
 @collective
@@ -108,6 +116,9 @@ def _decoupled(gauge: Gauge, pairs: Edges, levels: Levels) -> tuple[Gauge, float
     moved = gauge.rephased(phase_qn)
     if levels.earlier is not None:
         levels = replace(levels, earlier=levels.earlier.rephased(phase_qn))
+    spun = None
+    if levels.spin is not None:
+        spun = levels.spin(gauge).rephased(phase_qn)
     joined_x = mesh.find_cell(pairs.mismatch(cell_nc)) == 0
     keys = (pairs.start_x * gauge.n_orbitals + pairs.end_x)[joined_x]
 
@@ -119,7 +130,8 @@ def _decoupled(gauge: Gauge, pairs: Edges, levels: Levels) -> tuple[Gauge, float
         place_xn = np.searchsorted(wanted, members_xn)
         exchange = gauge.exchange(wanted)
         u_qxnb = exchange.fetch(u_qnb)[:, place_xn]
-        h_xnn = _mean_overlaps(gauge, u_qxnb * levels.energy_qb[:, None, None], u_qxnb)
+        energy_xnn = _mean_overlaps(gauge, u_qxnb * levels.energy_qb[:, None, None], u_qxnb)
+        h_xnn = energy_xnn
         if levels.earlier is not None:
             earlier_qxnb = exchange.fetch(levels.earlier.u_qnb)[:, place_xn]
             overlap_xnm = _mean_overlaps(gauge, u_qxnb, earlier_qxnb)
@@ -129,7 +141,11 @@ def _decoupled(gauge: Gauge, pairs: Edges, levels: Levels) -> tuple[Gauge, float
             h_xnn = h_xnn.real
 
         allowed_xnn = np.isin(members_xn[:, :, None] * gauge.n_orbitals + members_xn[:, None], keys)
-        turn_xnn = processes.along_k.broadcast(diagonalize(h_xnn, allowed_xnn, NEGLIGIBLE_COUPLING))
+        turn_xnn = diagonalize(h_xnn, allowed_xnn, NEGLIGIBLE_COUPLING)
+        if spun is not None:
+            spin_xnn = _mean_overlaps(gauge, exchange.fetch(spun.u_qnb)[:, place_xn], u_qxnb)
+            turn_xnn = _then_by_spin(turn_xnn, energy_xnn, spin_xnn, allowed_xnn)
+        turn_xnn = processes.along_k.broadcast(turn_xnn)
         change_xnn = turn_xnn - np.eye(members_xn.shape[1])
         change_qnb = np.empty((len(u_qnb), len(wanted), u_qnb.shape[2]), u_qnb.dtype)
         change_qnb[:, place_xn] = change_xnn @ u_qxnb
@@ -138,6 +154,15 @@ def _decoupled(gauge: Gauge, pairs: Edges, levels: Levels) -> tuple[Gauge, float
 
     turned = replace(gauge, u_qnb=u_qnb).rephased(phase_qn.conj())
     return turned, processes.world.allmax(largest_turn)
+
+
+def _then_by_spin(turn_xnn: Array, h_xnn: Array, spin_xnn: Array, allowed_xnn: Array) -> Array:
+    """A turn, and then one that makes the spin diagonal in the pairs that are left degenerate."""
+    h_xnn = turn_xnn @ h_xnn @ dagger(turn_xnn)
+    energy_xn = np.einsum("xnn->xn", h_xnn).real
+    gap_xnn = np.hypot(energy_xn[:, :, None] - energy_xn[:, None], 2 * abs(h_xnn))
+    spin_xnn = turn_xnn @ spin_xnn @ dagger(turn_xnn)
+    return diagonalize(spin_xnn, allowed_xnn & (gap_xnn < DEGENERATE), NEGLIGIBLE_SPIN) @ turn_xnn
 
 
 @collective

@@ -5,7 +5,7 @@ import zlib
 
 import numpy as np
 
-from pmwf_mpi.common.arrays import Array, as_real
+from pmwf_mpi.common.arrays import Array, as_real, merged
 from pmwf_mpi.common.errors import InputError
 from pmwf_mpi.orbitals.bands import HALF_FULL, BandSet
 from pmwf_mpi.orbitals.bloch import Bands, BlochOrbitals
@@ -87,8 +87,7 @@ def _no_numbers(orbitals: BlochOrbitals, subject: str) -> InputError:
 
 
 def count_electrons(orbitals: BlochOrbitals) -> float:
-    electrons_per_band = 2 / orbitals.n_spins
-    return float(orbitals.occupations.sum()) * electrons_per_band / len(orbitals.mesh)
+    return float(orbitals.occupations.sum()) * orbitals.filling / len(orbitals.mesh)
 
 
 @collective
@@ -153,16 +152,16 @@ def _norms(orbitals: BlochOrbitals, content: Bands) -> tuple[Array, Array]:
 
     Basis-set orbitals have no norm before they are integrated, and are checked again then.
     """
-    c_bx = as_real(content.coefficients)
-    p_bi = content.projections
+    c_bx = as_real(merged(content.coefficients, 1))
+    p_bsi = content.projections
     with np.errstate(all="ignore"):  # a damaged file overflows, which is what is looked for
         norms_b = np.einsum("bx,bx->b", c_bx, c_bx)
         if not orbitals.space.orthonormal:
-            finite_b = np.isfinite(p_bi.sum(axis=1))
+            finite_b = np.isfinite(p_bsi.sum(axis=(1, 2)))
             return norms_b, _between(norms_b, *BASIS_NORMS) & finite_b
         if not orbitals.orthonormal:
             return norms_b, _between(norms_b, *PSEUDO_NORMS)
-        norms_b += np.einsum("bi,bi->b", p_bi.conj(), orbitals.projectors.weighted(p_bi)).real
+        norms_b += np.einsum("bsi,bsi->b", p_bsi.conj(), orbitals.projectors.weighted(p_bsi)).real
         return norms_b, abs(norms_b - 1) < NORM_TOLERANCE
 
 

@@ -4,9 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pmwf_mpi.common.arrays import Array
 from pmwf_mpi.common.errors import InputError
 from pmwf_mpi.orbitals.bloch import BlochOrbitals
 from pmwf_mpi.orbitals.crossings import may_cross
+from pmwf_mpi.orbitals.shells import core_counts
 
 # Bands closer than this (eV) count as touching: which of them is chosen is then a matter of chance.
 SMALL_GAP = 0.05
@@ -49,6 +51,12 @@ def occupied_bands(orbitals: BlochOrbitals, spin: int) -> BandSet:
     return BandSet(spin, 0, stop, bool(filled))
 
 
+def core_orbitals_of_atoms(orbitals: BlochOrbitals, bands: BandSet) -> Array:
+    """How many each atom has in these bands; a shell has twice as many spinors as orbitals."""
+    n_skipped = bands.start // orbitals.n_components
+    return orbitals.n_components * core_counts(orbitals.atoms.numbers, orbitals.valence, n_skipped)
+
+
 def are_the_occupied(orbitals: BlochOrbitals, bands: BandSet) -> bool:
     """Whether these bands are full and all others empty, apart from ordinary smearing."""
     deviations_kb = orbitals.occupations[bands.spin].copy()
@@ -60,6 +68,8 @@ def choose_bands(orbitals: BlochOrbitals, spin: int | None, bands: slice | None)
     """The bands to localize; by default the occupied ones of every spin."""
     if spin is None:
         return [_choose(orbitals, each, bands) for each in range(orbitals.n_spins)]
+    if spin and orbitals.n_components == 2:
+        raise InputError(f"{orbitals.name} gives spinors, which are one channel. Leave out --spin.")
     if spin >= orbitals.n_spins:
         raise InputError(f"{orbitals.name} has one spin channel. Leave out --spin, or use 0.")
     return [_choose(orbitals, spin, bands)]

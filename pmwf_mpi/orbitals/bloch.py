@@ -1,7 +1,7 @@
 """The Bloch orbitals that every reader gives."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from pathlib import Path
 from typing import NamedTuple
@@ -9,7 +9,15 @@ from typing import NamedTuple
 import numpy as np
 from ase import Atoms
 
-from pmwf_mpi.common.arrays import Array, bloch_phase, number_type, starts_of
+from pmwf_mpi.common.arrays import (
+    Array,
+    bloch_phase,
+    merged,
+    number_type,
+    product,
+    starts_of,
+    with_precision,
+)
 from pmwf_mpi.crystal.lattice import Stencil, selling_stencil
 from pmwf_mpi.crystal.mesh import Mesh
 from pmwf_mpi.orbitals.augmentation import Augmentation
@@ -19,7 +27,10 @@ from pmwf_mpi.orbitals.grids import GridSpace
 
 
 class Bands(NamedTuple):
-    """Some bands at one k-point: coefficients [band, function] and projections [band, i]."""
+    """Some bands at one k-point: coefficients [band, s, function] and projections [band, s, i].
+
+    The axis s has one component, or a spinor's two: up and down along z.
+    """
 
     coefficients: Array
     projections: Array
@@ -28,13 +39,19 @@ class Bands(NamedTuple):
 Read = Callable[[int, int, slice], Bands]
 
 
+def mixed_bands(mixing_nb: Array, a_bsx: Array) -> Array:
+    """Σ_b M_nb a_b, in the precision of the coefficients or projections a."""
+    mixed_nx = product(with_precision(mixing_nb, a_bsx.dtype), merged(a_bsx, 1))
+    return mixed_nx.reshape(len(mixing_nb), *a_bsx.shape[1:])
+
+
 @dataclass
 class Projectors:
     """The PAW terms: ⟨φ|S|φ'⟩ = ⟨φ|φ'⟩ + Σ_a P^a† ΔS^a P'^a.
 
     `kinds` gives each atom's place in `overlaps`, the matrices ΔS, and in `degrees`, the angular
     momenta of its projectors, and in `augmentations`, if the partial waves are known.
-    Blöchl, Phys. Rev. B 50, 17953 (1994).
+    They are the same for every component. Blöchl, Phys. Rev. B 50, 17953 (1994).
     """
 
     kinds: Array
@@ -90,6 +107,19 @@ class Projectors:
 
 
 @dataclass
+class SpinOrbit:
+    """What it takes to couple scalar orbitals.
+
+    `matrices()` gives ⟨φ_i|ξ L_v|φ_i'⟩ in eV as [v, i, i'], for each atom's partial waves. The
+    run was smeared over `width` (eV). `unfolded()` gives the orbitals that are to be coupled.
+    """
+
+    matrices: Callable[[], list[Array]]
+    width: float
+    unfolded: Callable[[], "BlochOrbitals"]
+
+
+@dataclass
 class Origin:
     """What a file stores of some orbitals, before symmetry gives the rest.
 
@@ -104,6 +134,7 @@ class Origin:
     entry_sk: Array
     unfolded: Callable[[Read, Projectors], Read]
     dtype: np.dtype
+    n_components: int
 
     def entry(self, spin: int, x: int) -> int:
         return spin * len(self.kpoints_xc) + x
@@ -123,6 +154,9 @@ class BlochOrbitals:
     `orthonormal` is False where the file lacks its on-site terms; `datasets` then give them, and
     leave the overlaps within `overlap_error` of 1. Orbitals with an `origin` can be read from a
     working copy, in which each rank holds only its own blocks of `dealt_block` bands.
+
+    Spinors are one channel with two components. Those that --spin-orbit has made keep their
+    `uncoupled` orbitals.
     """
 
     name: str
@@ -136,6 +170,9 @@ class BlochOrbitals:
     projectors: Projectors
     read: Read
     real: bool
+    n_components: int = 1
+    spin_orbit: SpinOrbit | None = None
+    uncoupled: "BlochOrbitals | None" = None
     orthonormal: bool = True
     datasets: Datasets | None = None
     overlap_error: float = 0.0
@@ -149,6 +186,16 @@ class BlochOrbitals:
     @property
     def n_spins(self) -> int:
         return len(self.eigenvalues)
+
+    @property
+    def filling(self) -> float:
+        """The electrons in a full band."""
+        return 2 / (self.n_spins * self.n_components)
+
+    @property
+    def most_bands(self) -> int:
+        """As many as the space has room for."""
+        return self.n_components * self.space.size(0)
 
     @cached_property
     def cell(self) -> Array:
@@ -172,6 +219,15 @@ class BlochOrbitals:
         """The index of k ± G_α, as [α, k]."""
         kpoints_gkc = self.mesh.kpoints + sign * self.stencil_steps[:, None]
         return self.mesh.find(kpoints_gkc)
+
+    def component(self, spinor_s: Array) -> "BlochOrbitals":
+        """The scalar functions ⟨ξ|φ⟩ for a spinor ξ, which are not normalized."""
+
+        def read(spin: int, k: int, bands: slice) -> Bands:
+            parts = self.read(spin, k, bands)
+            return Bands(*(with_precision(spinor_s.conj(), a.dtype)[None] @ a for a in parts))
+
+        return replace(self, read=read, n_components=1)
 
     def dtype(self, precision: np.dtype) -> np.dtype:
         """The type of the orbitals' values, in single or double precision."""

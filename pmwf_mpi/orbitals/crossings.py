@@ -13,7 +13,7 @@ from itertools import combinations, product
 import numpy as np
 from ase.geometry import find_mic, minkowski_reduce
 
-from pmwf_mpi.common.arrays import Array, bloch_phase
+from pmwf_mpi.common.arrays import Array, bloch_phase, merged
 from pmwf_mpi.common.files import keeping_open
 from pmwf_mpi.orbitals.basis import BasisSpace
 from pmwf_mpi.orbitals.bloch import BlochOrbitals
@@ -42,7 +42,7 @@ MOST_NUMBERS = 2**21
 
 def may_cross(orbitals: BlochOrbitals, spin: int, n_bands: int) -> bool:
     """Whether the lowest bands touch the next one, near the point that has the smallest gap."""
-    if n_bands * orbitals.space.numbers_per_band > MOST_NUMBERS:
+    if n_bands * orbitals.n_components * orbitals.space.numbers_per_band > MOST_NUMBERS:
         return False
     energies_kb = orbitals.eigenvalues[spin]
     gaps_k = -energies_kb[:, n_bands - 1]
@@ -106,12 +106,13 @@ def _berry_phases(
 def _overlaps(orbitals: BlochOrbitals, spin: int, bands: slice, k: int, step_c: Array) -> Array:
     """⟨u_k|u_k+step⟩, as far as a phase of 0 or π needs it: without PAW terms or basis overlaps."""
     other = int(orbitals.mesh.find(orbitals.mesh.kpoints[k] + step_c))
-    bra_bx = orbitals.read(spin, k, bands).coefficients.conj()
-    ket_bx = orbitals.read(spin, other, bands).coefficients
+    bra_bsx = orbitals.read(spin, k, bands).coefficients.conj()
+    ket_bsx = orbitals.read(spin, other, bands).coefficients
     space = orbitals.space
     if isinstance(space, BasisSpace):
         turns_a = orbitals.atoms.get_scaled_positions(wrap=False) @ step_c
-        return bra_bx * np.repeat(bloch_phase(-turns_a), np.diff(space.starts)) @ ket_bx.T
+        phase_x = np.repeat(bloch_phase(-turns_a), np.diff(space.starts))
+        return merged(bra_bsx * phase_x, 1) @ merged(ket_bsx, 1).T
     g_c = orbitals.mesh.kpoints[k] + step_c - orbitals.mesh.kpoints[other]
     terms = space.terms(k, other, g_c.round().astype(int), real=False)
-    return bra_bx[:, terms.bra] * terms.factor @ ket_bx[:, terms.ket].T
+    return merged(bra_bsx[..., terms.bra] * terms.factor, 1) @ merged(ket_bsx[..., terms.ket], 1).T

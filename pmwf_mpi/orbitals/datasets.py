@@ -19,7 +19,8 @@ class Dataset:
     """The projectors p_j(r) Y_lm of one species; radial function j has l = `degrees[j]`.
 
     `form_factors(q)` is f_j(q) = 4π ∫ p_j(r) j_l(qr) r² dr as [j, q], with r in Å and q in 1/Å.
-    `overlap_jj` is ΔS, which joins only functions of equal l and m.
+    `overlap_jj` is ΔS, which joins only functions of equal l and m. In a fully relativistic
+    dataset, each radial function has one of the total angular momenta l ± ½, its `totals`.
     """
 
     path: Path
@@ -29,6 +30,7 @@ class Dataset:
     form_factors: Callable[[Array], Array]
     overlap_jj: Array
     augmentation: Augmentation
+    totals: tuple[float, ...] = ()
 
     @property
     def overlap_ii(self) -> Array:

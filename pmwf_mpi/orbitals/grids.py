@@ -128,7 +128,7 @@ class PlaneWaveSpace(GridSpace):
         miller_Gc = (waves_Gc - kpoints_kc[target]).round()
         found_G, present_G = find_waves(miller_Gc, self.miller(target))
         c_bG = c_bG * bloch_phase(-waves_Gc @ operation.translation)
-        return c_bG[:, found_G] * present_G
+        return c_bG[..., found_G] * present_G
 
 
 class _SphereTransform:

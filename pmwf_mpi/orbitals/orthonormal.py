@@ -9,18 +9,23 @@ from pmwf_mpi.common.arrays import (
     Array,
     as_real,
     dagger,
+    merged,
     number_type,
-    product,
     share,
     squared,
     starts_of,
     with_precision,
 )
 from pmwf_mpi.common.errors import InputError
-from pmwf_mpi.orbitals.bloch import BlochOrbitals, Projectors
+from pmwf_mpi.orbitals.bloch import BlochOrbitals, Projectors, mixed_bands
 from pmwf_mpi.orbitals.datasets import Datasets
 from pmwf_mpi.orbitals.grids import find_waves
-from pmwf_mpi.orbitals.projections import ATOMS_PER_PRODUCT, add_projections, projectors_of
+from pmwf_mpi.orbitals.projections import (
+    ATOMS_PER_PRODUCT,
+    add_projections,
+    keep_total_momenta,
+    projectors_of,
+)
 from pmwf_mpi.orbitals.working_copy import WorkingCopy, slab_columns
 from pmwf_mpi.parallel.comm import collective
 from pmwf_mpi.parallel.failures import run_on_root
@@ -93,8 +98,8 @@ def _complete(
     order = copy.dealt_order(entry)
     edges = starts_of(np.array([len(bands) for bands in order]))
     owned = [slice(start, stop) for start, stop in pairwise(edges)]
-    s_bb, p_bi = _overlaps(orbitals, projectors, copy, entry, owned, precision)
-    own_bi = comm.alltoall([p_bi[rows] for rows in owned], axis=1)
+    s_bb, p_bsi = _overlaps(orbitals, projectors, copy, entry, owned, precision)
+    own_bsi = comm.alltoall([p_bsi[rows] for rows in owned], axis=2)
 
     error_bb = s_bb.copy()
     error_bb[np.arange(len(s_bb)), np.r_[owned[comm.rank]]] -= 1
@@ -104,7 +109,7 @@ def _complete(
         eigenvalue=0.0,
         smallest=1.0,
         norm_b=comm.allgather(error_bb[:, owned[comm.rank]].diagonal().real),
-        on_site_bx=comm.allgather(squared(own_bi) @ member_ix.astype(precision)),
+        on_site_bx=comm.allgather(squared(own_bsi).sum(axis=1) @ member_ix.astype(precision)),
     )
     if errors.element > ORTHONORMAL or orbitals.datasets is None:
         whole_bb = comm.allgather(s_bb)
@@ -114,9 +119,9 @@ def _complete(
         if errors.smallest > SMALLEST_EIGENVALUE:
             mixing_bb = (vectors_bb / np.sqrt(value_b) @ dagger(vectors_bb)).T
             copy.mix(entry, mixing_bb)
-            p_bi = product(with_precision(mixing_bb, precision), p_bi)
-            own_bi = comm.alltoall([p_bi[rows] for rows in owned], axis=1)
-    copy.projections[entry] = np.ascontiguousarray(own_bi)
+            p_bsi = mixed_bands(mixing_bb, p_bsi)
+            own_bsi = comm.alltoall([p_bsi[rows] for rows in owned], axis=2)
+    copy.projections[entry] = np.ascontiguousarray(own_bsi)
     return errors
 
 
@@ -145,35 +150,40 @@ def _overlaps(
     widths = [projectors.starts[some.stop] - projectors.starts[some.start] for some in shares]
 
     s_bb = np.zeros((len(copy.own_bands(entry)), n_bands), orbitals.dtype(np.dtype(float)))
-    p_bi = np.zeros((n_bands, widths[comm.rank]), orbitals.dtype(precision))
-    for _, columns, c_bG in copy.slabs(entry, np.flatnonzero(count_G)[-1] + 1):
+    shape = (n_bands, orbitals.n_components)
+    p_bsi = np.zeros((*shape, widths[comm.rank]), orbitals.dtype(precision))
+    for _, columns, c_bsG in copy.slabs(entry, np.flatnonzero(count_G)[-1] + 1):
         root_G = np.sqrt(count_G[columns]).astype(precision)
-        c_bG = with_precision(c_bG, precision) * root_G
-        c_bx = c_bG
+        c_bsG = with_precision(c_bsG, precision) * root_G
+        c_bx = merged(c_bsG, 1)
         if orbitals.real:
-            c_bx = as_real(c_bG)
+            c_bx = as_real(c_bx)
         s_bb += summed_overlaps(comm, c_bx.T[None], c_bx.T[None], owned)[0]
         if orbitals.datasets is None or origin.miller is None:
             continue
         waves = (origin.miller(x)[columns], origin.kpoints_xc[x])
-        c_bG = (c_bG * root_G).astype(number_type(precision, real=False), copy=False)
+        c_xG = merged(c_bsG * root_G).astype(number_type(precision, real=False), copy=False)
         for rank, chosen in enumerate(shares):
-            sum_bi = p_bi
+            sum_bsi = p_bsi
             if rank != comm.rank:
-                sum_bi = np.zeros((n_bands, widths[rank]), p_bi.dtype)
-            add_projections(sum_bi, c_bG, *waves, orbitals.atoms, orbitals.datasets, chosen)
-            comm.reduce(sum_bi, rank)
+                sum_bsi = np.zeros((*shape, widths[rank]), p_bsi.dtype)
+            sum_xi = merged(sum_bsi)
+            add_projections(sum_xi, c_xG, *waves, orbitals.atoms, orbitals.datasets, chosen)
+            comm.reduce(sum_xi, rank)
 
-    weighted_bi = projectors.weighted(p_bi, np.r_[shares[comm.rank]])
-    s_bb += summed_overlaps(comm, p_bi.T[None], weighted_bi.T[None], owned)[0]
-    return s_bb, p_bi
+    if orbitals.datasets is not None:
+        keep_total_momenta(p_bsi, orbitals.datasets, shares[comm.rank])
+    weighted_bx = merged(projectors.weighted(p_bsi, np.r_[shares[comm.rank]]), 1)
+    s_bb += summed_overlaps(comm, merged(p_bsi, 1).T[None], weighted_bx.T[None], owned)[0]
+    return s_bb, p_bsi
 
 
 def projection_bytes(orbitals: BlochOrbitals, precision: np.dtype) -> int:
     """Of one band's projections on the datasets."""
     if orbitals.datasets is None:
         return 0
-    return int(projectors_of(orbitals.datasets).starts[-1]) * orbitals.dtype(precision).itemsize
+    n_projections = orbitals.n_components * int(projectors_of(orbitals.datasets).starts[-1])
+    return n_projections * orbitals.dtype(precision).itemsize
 
 
 def completing_bytes(
@@ -182,8 +192,9 @@ def completing_bytes(
     """The peak of `completed`. Plain factors count the copies of an array alive at one time."""
     assert orbitals.origin is not None
     dtype = orbitals.origin.dtype
-    n_columns = min(slab_columns(n_bands, dtype), orbitals.space.size(0) / n_atom_groups)
-    slab = n_bands * n_columns * dtype.itemsize
+    n_rows = n_bands * orbitals.n_components
+    n_columns = min(slab_columns(n_rows, dtype), orbitals.space.size(0) / n_atom_groups)
+    slab = n_rows * n_columns * dtype.itemsize
     matrix = n_bands**2 * orbitals.dtype(np.dtype(float)).itemsize
     per_band = projection_bytes(orbitals, precision)
     projectors = n_columns * per_band * min(ATOMS_PER_PRODUCT / len(orbitals.atoms), 1)

@@ -45,6 +45,11 @@ def prepared(
     """
     used = used_bands(orbitals, sets)
     origin = orbitals.origin
+    scalar = orbitals.uncoupled
+    if scalar is not None:  # its digests do not depend on the rounding of an eigensolver
+        whole = [BandSet(spin, 0, scalar.eigenvalues.shape[2]) for spin in range(scalar.n_spins)]
+        yield Prepared(orbitals, *check_bands(scalar, whole, whole, processes))
+        return
     if origin is None:
         yield Prepared(orbitals, *check_bands(orbitals, used, sets, processes))
         return
@@ -115,7 +120,7 @@ def copy_disk_bytes(orbitals: BlochOrbitals, sets: list[BandSet], n_k_groups: in
     """Of the working copies of all ranks."""
     if orbitals.origin is None:
         return 0
-    band_bytes = orbitals.space.size(0) * orbitals.origin.dtype.itemsize
+    band_bytes = orbitals.n_components * orbitals.space.size(0) * orbitals.origin.dtype.itemsize
     return int(_copied_bands(orbitals, sets, n_k_groups).sum()) * band_bytes
 
 

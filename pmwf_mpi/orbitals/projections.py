@@ -13,6 +13,7 @@ from pmwf_mpi.common.arrays import (
     ranges,
 )
 from pmwf_mpi.crystal.harmonics import harmonic_norm, solid_harmonics
+from pmwf_mpi.crystal.spin import onto_total_momentum
 from pmwf_mpi.orbitals.bloch import Projectors
 from pmwf_mpi.orbitals.datasets import Dataset, Datasets
 
@@ -67,6 +68,24 @@ def add_projections(
             if real:
                 projector_iG = as_real(projector_iG)
             p_bi[:, ranges(starts_a[some], starts_a[some + 1])] += product(c_bG, projector_iG.T)
+
+
+def keep_total_momenta(p_bsi: Array, datasets: Datasets, chosen: slice) -> None:
+    """P ← Π_j P in place, for the `chosen` atoms whose projectors each belong to one j = l ± ½.
+
+    Their overlap is Σ q P† Π_j P: Dal Corso and Mosca Conte, Phys. Rev. B 71, 115106 (2005). Since
+    Π_j is a projector, that is Σ q (Π_j P)† (Π_j P), which has the scalar form in each component.
+    """
+    starts_a = projectors_of(datasets).starts
+    starts_a = starts_a[chosen] - starts_a[chosen.start]
+    for kind, dataset in enumerate(datasets.members):
+        first_a = starts_a[datasets.kinds[chosen] == kind]
+        for degree, total in zip(dataset.degrees, dataset.totals, strict=False):
+            columns_am = first_a[:, None] + np.arange(2 * degree + 1)
+            projector_smtn = onto_total_momentum(degree, total)
+            part_btan = p_bsi[:, :, columns_am]
+            p_bsi[:, :, columns_am] = np.einsum("smtn,btan->bsam", projector_smtn, part_btan)
+            first_a = first_a + 2 * degree + 1
 
 
 def _at_origin(dataset: Dataset, waves_Gv: Array) -> Array:

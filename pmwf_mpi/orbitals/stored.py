@@ -22,7 +22,9 @@ class Stored:
     With `miller`, coefficients belong to the plane waves miller(k); with `species`, to basis
     functions; with neither, they are φ(r) √dV on `grid`. `sites` are the positions, up to
     lattice vectors, to which projections and basis functions refer. `may_be_path` is False where
-    the k-points are known to be meant as a mesh.
+    the k-points are known to be meant as a mesh. `time_reversal` is False for the spinors of a
+    magnet; a collinear channel has it in the form of complex conjugation. `as_listed` is that of
+    `find_sources`.
     """
 
     name: str
@@ -43,6 +45,9 @@ class Stored:
     weights: Array | None = None
     may_be_path: bool = True
     real: bool = False
+    n_components: int = 1
+    time_reversal: bool = True
+    as_listed: bool = False
     orthonormal: bool = True
     electrons: float | None = None
     path: Path | None = None

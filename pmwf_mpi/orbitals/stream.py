@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pmwf_mpi.common.arrays import Array, batches, ceil_div
+from pmwf_mpi.common.arrays import Array, batches, ceil_div, merged, split
 from pmwf_mpi.orbitals.bands import BandSet
 from pmwf_mpi.orbitals.bloch import BlochOrbitals
 from pmwf_mpi.parallel.comm import Comm, collective
@@ -24,7 +24,7 @@ TRANSPOSED_ROWS = 1024
 def batch_size(orbitals: BlochOrbitals) -> int:
     """How many bands are read at once."""
     numbers = orbitals.space.numbers_per_band + orbitals.projectors.starts[-1]
-    band_bytes = numbers * orbitals.dtype(np.dtype(np.float32)).itemsize
+    band_bytes = orbitals.n_components * numbers * orbitals.dtype(np.dtype(np.float32)).itemsize
     return int(np.clip(BATCH_BYTES // band_bytes, SMALLEST_BATCH, LARGEST_BATCH))
 
 
@@ -125,38 +125,39 @@ class BandScatter:
 
     @collective
     def scatter(self, k: int, batch: slice) -> Array:
-        """One of `rounds` at one k-point, as [band, wanted]."""
+        """One of `rounds` at one k-point, as [band, s, wanted]."""
         own = self._deal.batches(_shifted(batch, self.bands.start), self.comm.rank)
         (mine,) = own or [slice(0, 0)]
         n_bands = mine.stop - mine.start
-        parts = [np.empty((n_bands, len(wanted_x)), self.dtype) for wanted_x in self._requests]
+        shape = (n_bands, self.orbitals.n_components)
+        parts = [np.empty((*shape, len(wanted_x)), self.dtype) for wanted_x in self._requests]
         if n_bands:
-            c_bx, p_bi = self.orbitals.read(self.bands.spin, k, mine)
+            c_bx, p_bi = map(merged, self.orbitals.read(self.bands.spin, k, mine))
             if self._on_grid:
                 c_bx = self.orbitals.space.to_grid(k, c_bx, self.dtype)
-            for part_bx, wanted_x in zip(parts, self._requests, strict=True):
-                _pick(c_bx, p_bi, wanted_x, out_bx=part_bx)
+            for part_bsx, wanted_x in zip(parts, self._requests, strict=True):
+                _pick(c_bx, p_bi, wanted_x, out_bx=merged(part_bsx))
         return self.comm.alltoall(parts)
 
     @collective
     def scatter_columns(self, k: int, batch: slice, out: Array) -> None:
-        """Fill out[wanted, band] with any number of bands."""
+        """Fill out[wanted, s, band] with any number of bands."""
         for one_round in self._rounds(batch):
-            received_bx = self.scatter(k, one_round)
+            received_bsx = self.scatter(k, one_round)
             columns = _shifted(one_round, -batch.start)
             for rows in batches(0, len(out), TRANSPOSED_ROWS):
-                out[rows, columns] = received_bx[:, rows].T
+                out[rows, :, columns] = received_bsx[:, :, rows].T
 
 
 def _pick(c_bx: Array, p_bi: Array, wanted_x: Array, out_bx: Array) -> None:
     """The wanted columns of coefficients and projections side by side, without joining them."""
     n_coefficients = c_bx.shape[1]
-    split = np.searchsorted(wanted_x, n_coefficients)
-    if split:
+    border = np.searchsorted(wanted_x, n_coefficients)
+    if border:
         # One band at a time stays in the cache.
         for out_x, c_x in zip(out_bx, c_bx, strict=True):
-            out_x[:split] = c_x.take(wanted_x[:split])
-    out_bx[:, split:] = p_bi.take(wanted_x[split:] - n_coefficients, axis=1)
+            out_x[:border] = c_x.take(wanted_x[:border])
+    out_bx[:, border:] = p_bi.take(wanted_x[border:] - n_coefficients, axis=1)
 
 
 @collective
@@ -167,10 +168,22 @@ def gather_rows(
     wanted: Array,
     precision: np.dtype,
 ) -> Array:
-    """The wanted coefficients of all bands at this rank's k-points, as [row, k, band]."""
+    """The wanted coefficients of all bands at this rank's k-points, as [row, k, s and band]."""
     dtype = orbitals.dtype(precision)
     scatter = BandScatter(orbitals, bands, processes.along_atoms, wanted, dtype, on_grid=False)
-    c_xqb = np.empty((len(wanted), len(processes.own_kpoints), len(bands)), dtype)
+    shape = (len(wanted), len(processes.own_kpoints), orbitals.n_components, len(bands))
+    c_xqsb = np.empty(shape, dtype)
     for q, k in enumerate(processes.own_kpoints):
-        scatter.scatter_columns(k, slice(0, len(bands)), c_xqb[:, q])
-    return c_xqb
+        scatter.scatter_columns(k, slice(0, len(bands)), c_xqsb[:, q])
+    return merged(c_xqsb, 2)
+
+
+def components_in_rows(a_qxb: Array, n_components: int) -> Array:
+    """From [q, x, s and band] to [q, x and s, band], for a sum over x and s."""
+    return merged(split(a_qxb, 2, n_components), 1)
+
+
+def components_in_columns(a_qxb: Array, n_components: int) -> Array:
+    """The inverse of `components_in_rows`."""
+    n_kpoints, n_rows, n_bands = a_qxb.shape
+    return a_qxb.reshape(n_kpoints, n_rows // n_components, n_components * n_bands)

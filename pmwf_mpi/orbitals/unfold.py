@@ -60,6 +60,7 @@ def unfold(stored: Stored) -> BlochOrbitals:
         projectors=unfolder.projectors,
         read=unfolder.read,
         real=stored.real and gamma_only,
+        n_components=stored.n_components,
         orthonormal=stored.orthonormal,
         origin=_origin(stored, mesh, sources),
         electrons=stored.electrons,
@@ -79,7 +80,15 @@ def _origin(stored: Stored, mesh: Mesh, sources: list[Source]) -> Origin | None:
         return make_unfolder(replace(stored, read=read, projectors=projectors), mesh, sources).read
 
     entry_sk = _on_mesh(entry_sx1, sources)[:, :, 0]
-    return Origin(stored.kpoints, stored.miller, stored.read, entry_sk, unfolded, stored.dtype)
+    return Origin(
+        stored.kpoints,
+        stored.miller,
+        stored.read,
+        entry_sk,
+        unfolded,
+        stored.dtype,
+        stored.n_components,
+    )
 
 
 def _on_mesh(values_sxb: Array, sources: list[Source]) -> Array:
@@ -111,7 +120,9 @@ def _with_mesh(stored: Stored) -> Stored:
 def _mesh_and_sources(stored: Stored) -> tuple[Mesh, list[Source]]:
     mesh = stored.mesh
     if mesh is not None:
-        sources = find_sources(mesh, stored.kpoints, stored.operations)
+        sources = find_sources(
+            mesh, stored.kpoints, stored.operations, stored.time_reversal, stored.as_listed
+        )
         if sources is not None:
             return mesh, sources
         raise InputError(
@@ -142,8 +153,8 @@ def with_mirrored_spin(up: BlochOrbitals, flip: Operation) -> BlochOrbitals:
         def read(spin: int, k: int, bands: slice) -> Bands:
             if spin == 0:
                 return read_up(0, k, bands)
-            c_bG, p_bi = read_up(0, sources_k[k], bands)
-            return Bands(up.space.moved(c_bG, flip, kpoints_kc, sources_k[k], k), move(k, p_bi))
+            c_bsG, p_bsi = read_up(0, sources_k[k], bands)
+            return Bands(up.space.moved(c_bsG, flip, kpoints_kc, sources_k[k], k), move(k, p_bsi))
 
         return read
 

@@ -1,24 +1,25 @@
 """The image of a stored orbital under a symmetry operation, for each kind of coefficient.
 
 The image under x' = W x + t is φ'(x) = φ(W⁻¹(x - t)), at k' = k W⁻¹. Time reversal then gives
-φ'* at -k'.
+φ'* at -k'. A spinor's components turn too, by SU(2) and by the iσ_y of time reversal.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from pmwf_mpi.common.arrays import Array, bloch_phase, ranges, with_precision
+from pmwf_mpi.common.arrays import Array, bloch_phase, merged, ranges, with_precision
 from pmwf_mpi.common.errors import InputError
 from pmwf_mpi.common.files import damaged, parsing
 from pmwf_mpi.crystal.harmonics import harmonic_rotation
 from pmwf_mpi.crystal.lattice import Images
 from pmwf_mpi.crystal.mesh import Mesh
+from pmwf_mpi.crystal.spin import REVERSAL_ST, spinor_rotation
 from pmwf_mpi.crystal.symmetry import IDENTITY, Operation, Source
 from pmwf_mpi.orbitals.basis import BasisSpace, Species
 from pmwf_mpi.orbitals.bloch import Bands, BlochOrbitals, Projectors
@@ -63,25 +64,45 @@ class Unfolder(ABC):
         self.projectors = stored.projectors or Projectors.none(len(stored.atoms))
 
         # Operations hold arrays, which cannot be hashed.
-        operations = {id(source.operation): source.operation for source in sources}
+        self._operations = {id(source.operation): source.operation for source in sources}
         self._turns: dict[tuple[int, ...], Array] = {}
-        self._atom_maps = {key: self._atom_map(operation) for key, operation in operations.items()}
+        self._atom_maps = {key: self._atom_map(one) for key, one in self._operations.items()}
 
     def read(self, spin: int, k: int, bands: slice) -> Bands:
         source = self.sources[k]
         if source.operation.flips_spin:
-            spin = 1 - spin
-        c_bx, p_bi = self.stored.read(spin, source.stored, bands)
-        c_bx = self._coefficients(k, c_bx)
-        return Bands(c_bx, self.projections(k, p_bi))
+            spin = len(self.stored.eigenvalues) - 1 - spin
+        c_bsx, p_bsi = self.stored.read(spin, source.stored, bands)
+        c_bsx = self._coefficients(k, merged(c_bsx)).reshape(c_bsx.shape)
+        return Bands(self._spin_turned(source, c_bsx), self.projections(k, p_bsi))
 
-    def projections(self, k: int, p_bi: Array) -> Array:
+    def projections(self, k: int, p_bsi: Array) -> Array:
         """Those at mesh point k, from those at its source."""
-        return self._atom_centred(k, p_bi, self.projectors.starts, self.projectors.degrees)
+        moved_xi = self._atom_centred(
+            k, merged(p_bsi), self.projectors.starts, self.projectors.degrees
+        )
+        return self._spin_turned(self.sources[k], moved_xi.reshape(p_bsi.shape))
 
     @abstractmethod
     def _coefficients(self, k: int, c_bx: Array) -> Array:
-        """The coefficients at mesh point k, from those at its source."""
+        """The coefficients at mesh point k, from those at its source; a row is a component."""
+
+    def _spin_turned(self, source: Source, a_bsx: Array) -> Array:
+        """Of components that are moved in space, and conjugated if time is reversed."""
+        if a_bsx.shape[1] == 1:
+            return a_bsx
+        turn_st = self._spin_turns[id(source.operation)]
+        if source.sign < 0:
+            turn_st = REVERSAL_ST @ turn_st.conj()
+        return with_precision(turn_st, a_bsx.dtype) @ a_bsx
+
+    @cached_property
+    def _spin_turns(self) -> dict[int, Array]:
+        operations = self._operations.items()
+        return {key: spinor_rotation(self._cartesian(operation)) for key, operation in operations}
+
+    def _cartesian(self, operation: Operation) -> Array:
+        return self.cell_cv.T @ operation.rotation @ np.linalg.inv(self.cell_cv.T)
 
     def _time_reversed(self, k: int, c_bx: Array) -> Array:
         """The complex conjugate, if mesh point k needs time reversal."""
@@ -149,7 +170,7 @@ class Unfolder(ABC):
         """D for an atom's shells. It is kept, since a dense mesh uses it thousands of times."""
         key = (id(operation), *shells)
         if key not in self._turns:
-            rotation_vv = self.cell_cv.T @ operation.rotation @ np.linalg.inv(self.cell_cv.T)
+            rotation_vv = self._cartesian(operation)
             blocks = [harmonic_rotation(degree, rotation_vv) for degree in shells]
             self._turns[key] = block_diag(*blocks)
         return self._turns[key]

@@ -3,14 +3,15 @@
 import os
 import tempfile
 from collections.abc import Iterator
+from math import prod
 from pathlib import Path
 
 import numpy as np
 
-from pmwf_mpi.common.arrays import Array, batches, product, share, with_precision, work
+from pmwf_mpi.common.arrays import Array, batches, merged, share, work
 from pmwf_mpi.common.atomic import writing
 from pmwf_mpi.common.errors import PmwfError, StorageError
-from pmwf_mpi.orbitals.bloch import Bands, Origin
+from pmwf_mpi.orbitals.bloch import Bands, Origin, mixed_bands
 from pmwf_mpi.orbitals.stream import Deal
 from pmwf_mpi.parallel.comm import collective
 from pmwf_mpi.parallel.failures import raise_on_all
@@ -29,7 +30,7 @@ class WorkingCopy:
     """The bands that `deal` gives this rank, for the entries of the input that its k-group needs.
 
     An entry is one stored spin and k-point, of which the first `n_bands_e` are kept. The file has
-    no name, so it goes with the process.
+    a row for each component of a band, and no name, so it goes with the process.
     """
 
     def __init__(
@@ -49,6 +50,7 @@ class WorkingCopy:
         self.comm = processes.along_atoms
         self.projections: dict[int, Array] = {}
         self.dtype = origin.dtype
+        self.n_components = origin.n_components
         self._folder = folder or Path(tempfile.gettempdir())
         self._widths: dict[int, int] = {}
         self._offsets: dict[int, int] = {}
@@ -90,17 +92,17 @@ class WorkingCopy:
         self, mine: list[int], offered: list[int], batch: slice, needs: list[set[int]]
     ) -> None:
         along_k = self.processes.along_k
-        own_bx = np.zeros((0, 0), self.dtype)
+        own_bsx = np.zeros((0, 0, 0), self.dtype)
         for entry in mine:
-            own_bx = self._read_input(entry, batch)
-        shapes = along_k.allgather_objects(own_bx.shape)
-        flat_x = own_bx.astype(self.dtype, "C", casting="safe", copy=False).ravel()
+            own_bsx = self._read_input(entry, batch)
+        shapes = along_k.allgather_objects(own_bsx.shape)
+        flat_x = own_bsx.astype(self.dtype, "C", casting="safe", copy=False).ravel()
         received_x = along_k.alltoall(
             [flat_x[: flat_x.size * bool(need & {*mine})] for need in needs]
         )
         for entry, shape in zip(offered, shapes, strict=False):
             if entry in needs[along_k.rank] and shape[0]:
-                c_x, received_x = np.split(received_x, [shape[0] * shape[1]])
+                c_x, received_x = np.split(received_x, [prod(shape)])
                 self._store(entry, batch.start, c_x.reshape(shape))
 
     def _read_input(self, entry: int, batch: slice) -> Array:
@@ -111,23 +113,27 @@ class WorkingCopy:
                 return self.origin.read(*self.origin.place(entry), slice(batch.start, stop))[0]
             except PmwfError as error:
                 self._failure = error
-        return np.zeros((0, 0), self.dtype)
+        return np.zeros((0, 0, 0), self.dtype)
 
-    def _store(self, entry: int, first_band: int, c_bx: Array) -> None:
+    def _store(self, entry: int, first_band: int, c_bsx: Array) -> None:
         if entry not in self._offsets:
-            self._widths[entry] = c_bx.shape[1]
+            self._widths[entry] = c_bsx.shape[2]
             self._offsets[entry] = self._end
-            self._end += len(self.own_bands(entry)) * c_bx.shape[1] * self.dtype.itemsize
-        self._write(entry, self.deal.place(first_band), 0, c_bx)
+            self._end += len(self.own_bands(entry)) * c_bsx[0].nbytes
+        self._write(entry, self.deal.place(first_band), 0, c_bsx)
 
     def _raise_failure(self) -> None:
         if self._failure is not None:
             raise self._failure
 
-    def _runs(self, entry: int, row: int, column: int, a_bx: Array) -> Iterator[tuple[int, Array]]:
+    def _runs(
+        self, entry: int, band: int, column: int, a_bsx: Array
+    ) -> Iterator[tuple[int, Array]]:
         """The places in the file of a block's contiguous pieces."""
-        if not a_bx.size:
+        if not a_bsx.size:
             return
+        a_bx = merged(a_bsx)
+        row = band * self.n_components
         width = self._widths[entry]
         start = self._offsets[entry] + (row * width + column) * self.dtype.itemsize
         if a_bx.shape[1] == width:
@@ -135,11 +141,11 @@ class WorkingCopy:
         for number, a_x in enumerate(a_bx):
             yield start + number * width * self.dtype.itemsize, a_x.view(np.uint8)
 
-    def _write(self, entry: int, row: int, column: int, c_bx: Array) -> None:
+    def _write(self, entry: int, band: int, column: int, c_bsx: Array) -> None:
         try:
             with writing(self._folder):
-                c_bx = np.ascontiguousarray(c_bx, self.dtype)
-                for offset, rest in self._runs(entry, row, column, c_bx):
+                c_bsx = np.ascontiguousarray(c_bsx, self.dtype)
+                for offset, rest in self._runs(entry, band, column, c_bsx):
                     while len(rest):
                         n_written = os.pwrite(self._file.fileno(), rest.data, offset)
                         offset += n_written
@@ -148,11 +154,12 @@ class WorkingCopy:
             self._failure = error
 
     def _block(self, entry: int, rows: slice, columns: slice) -> Array:
-        c_bx = np.empty((rows.stop - rows.start, columns.stop - columns.start), self.dtype)
-        for offset, piece in self._runs(entry, rows.start, columns.start, c_bx):
+        shape = (rows.stop - rows.start, self.n_components, columns.stop - columns.start)
+        c_bsx = np.empty(shape, self.dtype)
+        for offset, piece in self._runs(entry, rows.start, columns.start, c_bsx):
             self._read_into(piece, offset)
-        work.bytes_reread += c_bx.nbytes
-        return c_bx
+        work.bytes_reread += c_bsx.nbytes
+        return c_bsx
 
     def _read_into(self, rest: Array, offset: int) -> None:
         """One call may give less than was asked for, and at most 2 GB."""
@@ -173,10 +180,10 @@ class WorkingCopy:
         assert self.deal.owner(bands.start) == self.deal.owner(bands.stop - 1) == self.comm.rank
         first = self.deal.place(bands.start)
         rows = slice(first, first + bands.stop - bands.start)
-        c_bx = self._block(entry, rows, slice(0, self._widths[entry]))
+        c_bsx = self._block(entry, rows, slice(0, self._widths[entry]))
         if entry in self.projections:
-            return Bands(c_bx, self.projections[entry][rows])
-        return Bands(c_bx, np.zeros((len(c_bx), 0)))
+            return Bands(c_bsx, self.projections[entry][rows])
+        return Bands(c_bsx, np.zeros((*c_bsx.shape[:2], 0)))
 
     def dealt_order(self, entry: int) -> list[Array]:
         """Each rank's bands; slabs have them in this order."""
@@ -186,23 +193,21 @@ class WorkingCopy:
     def slabs(self, entry: int, n_columns: int) -> Iterator[tuple[slice, slice, Array]]:
         """Piece by piece of the first columns: the piece, this rank's part, and all bands there."""
         comm = self.comm
-        per_rank = slab_columns(self.n_bands_e[entry], self.dtype)
+        per_rank = slab_columns(self.n_bands_e[entry] * self.n_components, self.dtype)
         rows = slice(0, len(self.own_bands(entry)))
         for piece in batches(0, n_columns, per_rank * comm.size):
-            own_bx = self._block(entry, rows, piece)
-            part = share(own_bx.shape[1], comm.size, comm.rank)
+            own_bsx = self._block(entry, rows, piece)
+            part = share(own_bsx.shape[2], comm.size, comm.rank)
             columns = slice(piece.start + part.start, piece.start + part.stop)
-            yield piece, columns, comm.alltoall(np.array_split(own_bx, comm.size, axis=1))
+            yield piece, columns, comm.alltoall(np.array_split(own_bsx, comm.size, axis=2))
 
     @collective
     def mix(self, entry: int, mixing_bb: Array) -> None:
         """Replace the coefficients C by M C, for a matrix in the dealt order."""
         edges = np.cumsum([len(bands) for bands in self.dealt_order(entry)])[:-1]
-        for piece, _, c_bx in self.slabs(entry, self._widths[entry]):
-            mixed_bx = product(with_precision(mixing_bb, c_bx.dtype), c_bx)
-            self._write(
-                entry, 0, piece.start, self.comm.alltoall(np.split(mixed_bx, edges), axis=1)
-            )
+        for piece, _, c_bsx in self.slabs(entry, self._widths[entry]):
+            parts = np.split(mixed_bands(mixing_bb, c_bsx), edges)
+            self._write(entry, 0, piece.start, self.comm.alltoall(parts, axis=2))
 
     @collective
     def check(self) -> None:

@@ -7,10 +7,10 @@ import numpy as np
 
 from pmwf_mpi.common.arrays import Array
 from pmwf_mpi.common.errors import InputError
-from pmwf_mpi.orbitals.bands import BandSet, choose_bands
+from pmwf_mpi.orbitals.bands import BandSet, choose_bands, core_orbitals_of_atoms
 from pmwf_mpi.orbitals.bloch import BlochOrbitals
 from pmwf_mpi.orbitals.fermi import band_edges, counts_differ, fermi_level, is_metal
-from pmwf_mpi.orbitals.shells import core_counts, valence_shells
+from pmwf_mpi.orbitals.shells import valence_shells
 from pmwf_mpi.problem.options import Options
 from pmwf_mpi.problem.parsers import AUTO, OTHER_ELEMENTS, SHELL_LETTERS
 
@@ -45,11 +45,12 @@ class Entangled:
 
     def count_valence(self, orbitals: BlochOrbitals) -> int:
         letters = "".join(self.shells[symbol] for symbol in orbitals.atoms.symbols)
-        return sum(2 * SHELL_LETTERS.index(letter) + 1 for letter in letters)
+        n_functions = sum(2 * SHELL_LETTERS.index(letter) + 1 for letter in letters)
+        return orbitals.n_components * n_functions
 
     def count_semicore(self, orbitals: BlochOrbitals, bands: BandSet) -> Array:
         """The semicore orbitals that each atom gets."""
-        return self.complete * core_counts(orbitals.atoms.numbers, orbitals.valence, bands.start)
+        return self.complete * core_orbitals_of_atoms(orbitals, bands)
 
 
 def choose_sets(
@@ -125,16 +126,19 @@ def _needed(orbitals: BlochOrbitals, entangled: Entangled, offered: BandSet) -> 
     last = max(start + n_core + n_valence, n_below)
 
     def with_spare(spare: tuple[int, float]) -> int:
-        return last + max(spare[0], ceil(spare[1] * n_valence))
+        return last + max(orbitals.n_components * spare[0], ceil(spare[1] * n_valence))
 
     # A whole atomic basis, or a window that the bands cover, has no more to give.
     least = with_spare(LEAST_SPARE)
-    if stop == orbitals.space.size(0):
+    if stop == orbitals.most_bands:
         least = start + n_core + n_valence
     if stop < least and energy_kb[:, offered.stop - 1].min() <= high:
+        advised = with_spare(ADVISED_SPARE)
+        if orbitals.uncoupled is not None:  # each of the run's bands gives two spinors
+            advised = ceil(advised / 2)
         raise InputError(
             f"{orbitals.name}: the shells {entangled} need at least {least} bands, and there are "
-            f"{offered.stop}. Ask the DFT code for {with_spare(ADVISED_SPARE)} bands, in a basis "
+            f"{offered.stop}. Ask the DFT code for {advised} bands, in a basis "
             "that has them; or choose fewer --shells, or --bands START:STOP."
         )
     n_frozen = int((energy_kb < frozen_top).sum(axis=1).max())

@@ -27,6 +27,9 @@ WEIGHT_MARGIN = 20
 # At this accuracy or a looser one, points where a weight is below THIN_WEIGHT are thinned out.
 THINNING_ACCURACY = 5e-4
 THIN_WEIGHT = 0.01
+# At a finer accuracy than that, an atom of a non-collinear magnet is resolved this much better:
+# one χ must hold the small differences between its spins, which collinear channels get for free.
+MAGNET_REFINEMENT = 0.03
 # Basis functions whose weighted norm at an atom is this far below the accuracy are left out.
 FAINT_BASIS = 0.003
 # The first sketch has nearly three times the rank of an sp atom, which grows slowly with accuracy.
@@ -72,6 +75,13 @@ class Numerics:
     sparse_from: float = VERY_LARGE
     thin_tails_from: float = LARGE // 2
     sketched_kpoints: int | None = None
+
+    @property
+    def magnet_accuracy(self) -> float:
+        """That of a block of spinors whose spins differ."""
+        if self.accuracy >= THINNING_ACCURACY:
+            return self.accuracy
+        return MAGNET_REFINEMENT * self.accuracy
 
     def __str__(self) -> str:
         screening = "no screening"

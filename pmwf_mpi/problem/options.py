@@ -135,6 +135,13 @@ class Options:
         allowed="indices, ranges or elements, e.g. 0,4-7,O",
     )
     frozen_core: bool = _switch("keep core orbitals from mixing with the others")
+    spin_orbit: bool = _switch("add spin-orbit coupling to a scalar GPAW run")
+    spin_axis: tuple[float, ...] = _option(
+        "the axis of Kramers partners' spins, and of a magnet under --spin-orbit",
+        parse=parsers.direction,
+        allowed="x, y, z, or a Cartesian vector such as 1,1,0",
+        default="z",
+    )
     guess: Any = _option(
         "the start",
         parse=_guess,

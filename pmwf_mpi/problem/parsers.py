@@ -5,7 +5,7 @@ A parser refuses a value with one of the REFUSALS; `parse_options` words the mes
 
 import re
 from collections.abc import Callable, Iterable, Mapping, Set
-from math import inf, isfinite
+from math import hypot, inf, isfinite
 from operator import index
 from pathlib import Path
 from typing import Any
@@ -28,6 +28,7 @@ SECONDS = {"s": 1, "m": 60, "h": 3600}
 CLOCK_FIELDS = (86400, 3600, 60, 1)
 # Far beyond any job, and still safe to add to a clock.
 LONGEST_TIME = 1e12
+LARGEST_COMPONENT = 1e12
 TRUTHS = dict.fromkeys(("true", "yes", "on", "1"), True)
 TRUTHS |= dict.fromkeys(("false", "no", "off", "0"), False)
 # As in 0,5 or B=1,5, which would otherwise be two numbers.
@@ -147,6 +148,21 @@ def _edge(value: Any) -> int | None:
         return None
     _refuse(value, *NOT_NUMBERS)
     return index(value)
+
+
+def direction(value: Any) -> tuple[float, ...]:
+    """x, y or z, maybe with a sign; or three Cartesian components. It is made a unit vector."""
+    _refuse(value, Set, *NOT_LISTS)
+    if isinstance(value, str):
+        named = re.fullmatch(r"([-+]?)([xyz])", value.strip().lower())
+        if named:
+            return tuple(float(f"{named[1]}1") if axis == named[2] else 0.0 for axis in "xyz")
+        value = value.replace(",", " ").split()
+    x, y, z = map(number_from(-LARGEST_COMPONENT, LARGEST_COMPONENT), value)
+    length = hypot(x, y, z)
+    if not length:
+        raise ValueError
+    return x / length, y / length, z / length
 
 
 def window(value: Any) -> tuple[float, float]:

@@ -54,6 +54,11 @@ class Sizes:
         return self.orbitals.dtype(np.dtype(float)).itemsize
 
     @property
+    def row_bytes(self) -> int:
+        """Of one coefficient of all components and bands at a rank's k-points."""
+        return self.orbitals.n_components * self.n_columns * self.number_bytes
+
+    @property
     def gauge_bytes(self) -> int:
         """Of a rank's rows of U at its k-points, in double precision."""
         return self.n_columns * ceil_div(self.n_bands, self.n_atom_groups) * self.double_bytes

@@ -40,10 +40,10 @@ def compare(first: Result, second: Result, spin: int | None = None) -> Compariso
     The measures R_max and R_rms are those of Jónsson, Lehtola, Puska and Jónsson,
     J. Chem. Theory Comput. 13, 460 (2017).
     """
-    if first.provenance.identity.fingerprint != second.provenance.identity.fingerprint:
+    if not first.provenance.identity.has_bands_of(second.provenance.identity):
         raise InputError(
             "the two results come from different inputs, so they share no canonical orbitals. "
-            "Compare two runs on the same file."
+            "Compare two runs on the same file, and with the same --spin-orbit."
         )
     bra = first.channel(spin)
     ket = second.channel(bra.spin)

@@ -71,7 +71,7 @@ def dipoles(result: Result) -> Dipoles:
     dipole_v = charges_a @ vacuum.wrapped(positions_av) + dipoles_av.sum(axis=0)
     for channel in result.channels:
         if len(channel.berry_shift):
-            dipole_v -= _filling(result) * channel.berry_shift
+            dipole_v -= result.provenance.filling * channel.berry_shift
     quanta_cv = _least_charge(result) * atoms.cell.array
     dipole_v = _reduced(dipole_v, quanta_cv[periodic_c])
     return Dipoles(
@@ -122,18 +122,13 @@ def _check_filling(result: Result, finite: bool) -> list[str]:
 def _cell_charge(result: Result) -> float:
     """The charge of the ions and the localized orbitals of one cell."""
     n_orbitals = sum(channel.orbitals for channel in result.channels)
-    return result.valence.sum() - _filling(result) * n_orbitals
-
-
-def _filling(result: Result) -> float:
-    """The electrons in an orbital."""
-    return 2 / result.provenance.n_spins
+    return result.valence.sum() - result.provenance.filling * n_orbitals
 
 
 def _atomic_moments(result: Result) -> tuple[Array, Array]:
     """The charge and the dipole of each atom, with the orbitals that are mainly on it."""
     atoms = result.atoms
-    filling = _filling(result)
+    filling = result.provenance.filling
     counts_a = np.zeros(len(atoms), int)
     dipoles_av = np.zeros((len(atoms), 3))
     for channel in result.channels:
@@ -149,7 +144,7 @@ def _atomic_moments(result: Result) -> tuple[Array, Array]:
 
 def _least_charge(result: Result) -> int:
     """The least charge that can be moved by a lattice vector, with orbitals and ions."""
-    return np.gcd.reduce(np.append(result.valence, _filling(result)).round().astype(int))
+    return np.gcd.reduce(np.append(result.valence, result.provenance.filling).round().astype(int))
 
 
 def _reduced(dipole_v: Array, quanta_xv: Array) -> Array:

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
 from ase.io import ulm
 from ase.io.trajectory import read_atoms
 from ase.units import Bohr, Hartree
@@ -10,11 +11,16 @@ from ase.units import Bohr, Hartree
 from pmwf_mpi.common.arrays import Array
 from pmwf_mpi.common.errors import InputError
 from pmwf_mpi.common.files import parsing
+from pmwf_mpi.crystal.spin import spin_frame
+from pmwf_mpi.orbitals.spin_orbit import coupled_hamiltonian
 from pmwf_mpi.readers import recognize
 from pmwf_mpi.readers.abinit.fortran import open_fortran
 from pmwf_mpi.readers.abinit.netcdf import open_netcdf
 from pmwf_mpi.readers.common import NETCDF_MAGIC
 from pmwf_mpi.readers.espresso.schema import DataFile
+from pmwf_mpi.readers.gpaw.gpw import by_spin, count_components
+from pmwf_mpi.readers.gpaw.setups import load_setups
+from pmwf_mpi.readers.gpaw.spin_orbit import coupling_matrices
 from pmwf_mpi.readers.vasp.wavecar import Wavecar
 
 
@@ -25,30 +31,46 @@ class BandRun:
     cell_cv: Array
     kpoints_kc: Array
     energies_skb: Array
+    n_components: int
 
 
-def read_band_run(path: Path) -> BandRun:
+def read_band_run(path: Path, coupled_along: Array | None = None) -> BandRun:
+    """With an axis, a scalar GPAW run gets spin-orbit coupling as with --spin-orbit."""
     with parsing(path):
         code, path, head = recognize(path)
         if code == "gpaw":
-            return _of_gpaw(path)
+            return _of_gpaw(path, coupled_along)
         if code == "espresso":
             data = DataFile(path)
-            return BandRun(data.sites.cell.array, data.kpoints_kc, data.eigenvalues_skb)
+            cell_cv = data.sites.cell.array
+            return BandRun(cell_cv, data.kpoints_kc, data.eigenvalues_skb, data.n_components)
         if code == "vasp":
-            wavecar = Wavecar(path)
-            return BandRun(wavecar.cell_cv, wavecar.kpoints_kc, wavecar.eigenvalues_skb)
+            file = Wavecar(path)
+            return BandRun(file.cell_cv, file.kpoints_kc, file.eigenvalues_skb, file.n_components)
         if code == "abinit":
             return _of_abinit(path, head)
     raise InputError(f"{path} has no k-points. Give the output of a periodic code's band run.")
 
 
-def _of_gpaw(path: Path) -> BandRun:
+def _of_gpaw(path: Path, coupled_along: Array | None) -> BandRun:
     with ulm.open(path) as reader:
         content = reader.wave_functions
-        return BandRun(
-            read_atoms(reader.atoms).cell.array, content.kpts.ibzkpts, content.eigenvalues
+        atoms = read_atoms(reader.atoms)
+        energies_skb = by_spin(content.eigenvalues)
+        run = BandRun(
+            atoms.cell.array, content.kpts.ibzkpts, energies_skb, count_components(content)
         )
+        if coupled_along is None or run.n_components == 2:
+            return run
+        setups = load_setups(str(path), atoms, reader.parameters.asdict(), lcao=False)
+        matrices = coupling_matrices(reader, setups)()
+        energies_kb = []
+        for k, p_sbi in enumerate(content.projections.swapaxes(0, 1)):
+            h_mm = coupled_hamiltonian(
+                energies_skb[:, k], p_sbi, matrices, spin_frame(coupled_along)
+            )
+            energies_kb.append(np.linalg.eigvalsh(h_mm))
+    return BandRun(run.cell_cv, run.kpoints_kc, np.array([energies_kb]), n_components=2)
 
 
 def _of_abinit(path: Path, head: bytes) -> BandRun:
@@ -57,4 +79,7 @@ def _of_abinit(path: Path, head: bytes) -> BandRun:
     else:
         header = open_fortran(path).header
     kpoints_kc = header["reduced_coordinates_of_kpoints"]
-    return BandRun(header["primitive_vectors"] * Bohr, kpoints_kc, header["eigenvalues"] * Hartree)
+    energies_skb = header["eigenvalues"] * Hartree
+    return BandRun(
+        header["primitive_vectors"] * Bohr, kpoints_kc, energies_skb, int(header["nspinor"])
+    )

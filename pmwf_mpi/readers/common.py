@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pmwf_mpi.common.arrays import Array
+from pmwf_mpi.common.arrays import Array, split
 from pmwf_mpi.orbitals.bloch import Bands
 
 # Classic netCDF, and the HDF5 of netCDF-4
@@ -15,6 +15,6 @@ def compact(miller_Gc: Array) -> Array:
     return miller_Gc.astype(np.min_scalar_type(-largest - 1))
 
 
-def without_projections(c_bx: Array) -> Bands:
-    """Bands from a file that has no PAW projections."""
-    return Bands(c_bx, np.zeros((len(c_bx), 0)))
+def without_projections(c_bx: Array, n_components: int = 1) -> Bands:
+    """Bands from a file that has no PAW projections, and one component after the other."""
+    return Bands(split(c_bx, 1, n_components), np.zeros((len(c_bx), n_components, 0)))

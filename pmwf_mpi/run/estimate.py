@@ -89,10 +89,10 @@ def _sizes(
 ) -> Sizes:
     numerics = numerics_for(orbitals, n_bands, options, entangled)
     shape = process_shape(orbitals, options.grid, n_ranks)
-    block_rank = typical_rank(orbitals, numerics.accuracy)
+    block_rank = orbitals.n_components * typical_rank(orbitals, numerics.accuracy)
     if entangled is not None:
         block_rank *= ENTANGLED_RANK_FACTOR
-    block_rank = min(block_rank, n_bands * len(orbitals.mesh))
+    block_rank = min(block_rank, orbitals.n_components**2 * n_bands * len(orbitals.mesh))
     n_points = typical_points(orbitals, weight_model(orbitals, options, numerics))
     return Sizes(orbitals, numerics, *shape, n_bands, block_rank, *n_points)
 

@@ -25,7 +25,10 @@ def log_input(log: Log, orbitals: BlochOrbitals) -> None:
     log.item("input", f"{orbitals.name} ({orbitals.description})")
     log.item("atoms", f"{formula(atoms.symbols)}, periodic along {axes or 'no axis'}")
     log.item("k-points", orbitals.mesh)
-    log.item("bands", f"{n_bands} in each of {orbitals.n_spins} spin(s), {electrons:.6g} electrons")
+    kind = f"in each of {orbitals.n_spins} spin(s)"
+    if orbitals.n_components == 2:
+        kind = "spinors"
+    log.item("bands", f"{n_bands} {kind}, {electrons:.6g} electrons")
 
 
 def log_settings(log: Log, plan: Plan, threads: int) -> None:

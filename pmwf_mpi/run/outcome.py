@@ -4,11 +4,14 @@ from dataclasses import asdict, replace
 
 import numpy as np
 
+from pmwf_mpi.analysis.kramers import unpaired_warnings
 from pmwf_mpi.analysis.populations import charges_and_moments
 from pmwf_mpi.analysis.unpaired import mark_unpaired
+from pmwf_mpi.charges.spins import LEAST_MOMENT
 from pmwf_mpi.common.arrays import Array, work
 from pmwf_mpi.common.log import Log
 from pmwf_mpi.common.version import __version__
+from pmwf_mpi.crystal.spin import spin_frame
 from pmwf_mpi.orbitals.bands import are_the_occupied, occupied_bands
 from pmwf_mpi.orbitals.fermi import fermi_level
 from pmwf_mpi.parallel.comm import collective
@@ -24,17 +27,51 @@ def finished_result(plan: Plan, channels: list[Channel], log: Log) -> Result:
     with log.stage("analyse"):
         spins = range(orbitals.n_spins)
         population_sx = np.array([_populations(plan, channels, spin) for spin in spins])
+        electrons_x = orbitals.filling * population_sx.sum(axis=0)
+        moment_x = population_sx[0] - population_sx[-1]
+        if orbitals.n_components == 2:
+            moment_x = _moment_vectors(plan, electrons_x)
         region = plan.ownership.region
-        charge_a, moment_a = charges_and_moments(orbitals.valence, population_sx, region, log)
-        if orbitals.n_spins == 2 and plan.entangled is None:
-            symbol_a = np.array(orbitals.atoms.get_chemical_symbols())
-            channels = mark_unpaired(
-                channels, symbol_a, moment_a, _has_all_occupied_bands(plan), log
-            )
+        charge_a, moment_a = charges_and_moments(
+            orbitals.valence, electrons_x, moment_x[:-1], region, log
+        )
+        moment_av = np.zeros(0)
+        if orbitals.n_components == 2:
+            moment_av, moment_a = moment_a, np.linalg.norm(moment_a, axis=1)
+        channels = _with_pairing(plan, channels, moment_a, log)
     status = "not-converged"
     if all(channel.converged for channel in channels):
         status = "converged"
-    return replace(_result(plan, status, channels, log), charges=charge_a, moments=moment_a)
+    result = _result(plan, status, channels, log)
+    return replace(result, charges=charge_a, moments=moment_a, moment_vectors=moment_av)
+
+
+def _with_pairing(plan: Plan, channels: list[Channel], moment_a: Array, log: Log) -> list[Channel]:
+    """With the unpaired electrons of a magnet labelled; other spinors should all be in pairs."""
+    orbitals = plan.orbitals
+    if orbitals.n_components == 2 and not (moment_a > LEAST_MOMENT).any():
+        settled = channels[0].converged and plan.ownership.region is None
+        if settled and orbitals.mesh.time_reversal:
+            for text in unpaired_warnings(channels[0]):
+                log.warn(text)
+        return channels
+    if orbitals.filling == 2 or plan.entangled is not None:
+        return channels
+    symbol_a = np.array(orbitals.atoms.get_chemical_symbols())
+    return mark_unpaired(channels, symbol_a, moment_a, _has_all_occupied_bands(plan), log)
+
+
+@collective
+def _moment_vectors(plan: Plan, electrons_x: Array) -> Array:
+    """m_v = 2 n↑ - n in Bohr magnetons, where n↑ is the density of the component along v."""
+    moments = []
+    for axis_v in np.eye(3):
+        along = replace(plan, orbitals=plan.orbitals.component(spin_frame(axis_v)[:, 0]))
+        density = along.integrals(occupied_bands(plan.orbitals, 0)).density(plan.options.cutoff)
+        moments.append(
+            2 * density.populations(plan.weights, plan.processes.along_atoms) - electrons_x
+        )
+    return np.transpose(moments)
 
 
 @collective
@@ -94,6 +131,7 @@ def _provenance(plan: Plan) -> Provenance:
         version=__version__,
         process_grid=list(plan.processes.shape),
         work={name: [count[name] for count in counts] for name in own_counts},
+        n_components=orbitals.n_components,
         fractional=float(abs(f_skb - f_skb.round()).max()),
     )
 

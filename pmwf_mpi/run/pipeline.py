@@ -6,9 +6,12 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pmwf_mpi.analysis.channel import analyse, empty_channel
 from pmwf_mpi.charges.amplitudes import screened_amplitudes
 from pmwf_mpi.charges.build import build_blocks
+from pmwf_mpi.charges.spins import times_spin
 from pmwf_mpi.common.arrays import work
 from pmwf_mpi.common.log import Log
 from pmwf_mpi.guess.core import core_bands
@@ -96,6 +99,7 @@ def _localize_channel(plan: Plan, bands: BandSet, restart: Restart, log: Log) ->
     log(f"\nspin {bands.spin}: bands {bands.start}:{bands.stop}")
     earlier = plan.earlier.get(bands.spin)
     energy_qb = plan.own_energies(bands)
+    axis_v = np.array(options.spin_axis)
     with ExitStack() as stack:
         with log.stage("build"):
             store = stack.enter_context(restart.begin(bands))
@@ -109,7 +113,9 @@ def _localize_channel(plan: Plan, bands: BandSet, restart: Restart, log: Log) ->
             choice = None
             core_qb = None
             if plan.entangled is not None:
-                choice = choose_subspace(plan.orbitals, bands, clusters, plan.entangled, log)
+                choice = choose_subspace(
+                    plan.orbitals, bands, clusters, plan.entangled, axis_v, log
+                )
                 core_qb = choice.core_qb
             elif options.frozen_core:
                 core_qb = core_bands(plan.orbitals, bands, clusters, log)
@@ -139,7 +145,10 @@ def _localize_channel(plan: Plan, bands: BandSet, restart: Restart, log: Log) ->
             before = None
             if earlier is not None:
                 before = from_earlier(clusters, earlier, core_qb, within=outcome.gauge)
-            outcome = settle(objective, outcome, Levels(energy_qb, before))
+            spin = None
+            if clusters.n_components == 2:
+                spin = partial(times_spin, amplitudes, axis_v)
+            outcome = settle(objective, outcome, Levels(energy_qb, before, spin))
 
         with log.stage("analyse"):
             return analyse(outcome, amplitudes, integrals, plan.weights, options, earlier, choice)

@@ -28,7 +28,7 @@ from pmwf_mpi.parallel.failures import raise_on_all, run_on_root
 from pmwf_mpi.parallel.grid import ProcessGrid
 from pmwf_mpi.problem.entangled import Entangled, choose_sets
 from pmwf_mpi.problem.numerics import Numerics, numerics_for
-from pmwf_mpi.problem.options import Options, idle_options
+from pmwf_mpi.problem.options import Options, idle_options, is_default
 from pmwf_mpi.problem.ownership import Ownership, select_atoms
 from pmwf_mpi.result import Identity
 from pmwf_mpi.run.estimate import choose_budget
@@ -224,6 +224,9 @@ def _identity(
     datasets = None
     if orbitals.datasets is not None:
         datasets = orbitals.datasets.digest
+    spin_axis = None
+    if orbitals.n_components == 2:
+        spin_axis = ",".join(f"{component:z.12g}" for component in options.spin_axis)
     guess = "an earlier result"
     if isinstance(options.guess, str):
         guess = options.guess
@@ -245,6 +248,8 @@ def _identity(
         charge=options.charge,
         empty_bands=ready.empty_bands,
         datasets=datasets,
+        spin_orbit=options.spin_orbit,
+        spin_axis=spin_axis,
     )
 
 
@@ -253,6 +258,8 @@ def _option_warnings(orbitals: BlochOrbitals, options: Options) -> list[str]:
     absent = sorted(options.gamma.keys() - {"*", *orbitals.atoms.symbols})
     if absent:
         warnings.append(f"--gamma names {', '.join(absent)}, which the input does not contain.")
+    if orbitals.n_components == 1 and not is_default(options, "spin_axis"):
+        warnings.append("--spin-axis has no effect on scalar orbitals, without --spin-orbit.")
     if options.objective == "pm-resta":
         warnings += _resta_warnings(orbitals)
     if options.weight == "hirshfeld":

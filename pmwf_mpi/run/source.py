@@ -8,7 +8,10 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pmwf_mpi.orbitals.bloch import BlochOrbitals
+from pmwf_mpi.orbitals.spin_orbit import with_spin_orbit
 from pmwf_mpi.parallel.comm import Comm, collective
 from pmwf_mpi.parallel.failures import raise_on_all
 from pmwf_mpi.problem.options import Options
@@ -24,6 +27,20 @@ from pmwf_mpi.readers.shared import open_on_all
 @contextmanager
 def open_source(source: Any, options: Options, world: Comm) -> Iterator[BlochOrbitals]:
     """Orbitals that the user made, those of a file, a PySCF object or a GPAW calculator."""
+    with _opened(source, options, world) as orbitals:
+        yield coupled_if_asked(orbitals, options, world)
+
+
+@collective
+def coupled_if_asked(orbitals: BlochOrbitals, options: Options, world: Comm) -> BlochOrbitals:
+    if not options.spin_orbit:
+        return orbitals
+    return with_spin_orbit(orbitals, np.array(options.spin_axis), world)
+
+
+@collective
+@contextmanager
+def _opened(source: Any, options: Options, world: Comm) -> Iterator[BlochOrbitals]:
     if isinstance(source, BlochOrbitals):
         yield _compared(source, options)
     elif isinstance(source, str | os.PathLike):

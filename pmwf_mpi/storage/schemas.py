@@ -34,6 +34,8 @@ IDENTITY_1 = Schema(
     Field("shells", "shells", default=lambda: None),
     Field("frozen_window", "frozen_window", default=lambda: None),
     Field("outer_window", "outer_window", default=lambda: None),
+    Field("spin_orbit", "spin_orbit", default=lambda: False),
+    Field("spin_axis", "spin_axis", default=lambda: None),
 )
 
 
@@ -63,6 +65,7 @@ PROVENANCE_1 = Schema(
     Field("grid", "process_grid"),
     Field("work", "work"),
     Field("fractional", "fractional", default=float),
+    Field("components", "n_components", default=lambda: 1),
 )
 
 
@@ -84,6 +87,7 @@ RESULT_1 = Schema(
     Field("about", "provenance", read=_read_provenance, write=PROVENANCE_1.pack),
     Field("moments", "moments", default=_no_array),
     Field("fermi_level", "fermi_level", default=lambda: None),
+    Field("moment_vectors", "moment_vectors", default=_no_array),
 )
 
 ATOMS_1 = Schema(
@@ -133,6 +137,8 @@ CHANNEL_1 = Schema(
     Field("berry_shift", "berry_shift", default=_no_array),
     Field("frozen_window", "frozen_window", default=lambda: None),
     Field("interpolation_error", "interpolation_error", default=lambda: None),
+    Field("spin_vectors", "spins", default=_no_array),
+    Field("partners", "partners", default=_no_array),
 )
 
 

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import erfc
 
 from pmwf_mpi.charges.clusters import Clusters
+from pmwf_mpi.charges.spins import SpinFrames
 from pmwf_mpi.common.arrays import Array, squared
 from pmwf_mpi.common.errors import InputError
 from pmwf_mpi.common.log import Log
@@ -52,7 +53,12 @@ class Choice:
 
 @collective
 def choose_subspace(
-    orbitals: BlochOrbitals, bands: BandSet, clusters: Clusters, entangled: Entangled, log: Log
+    orbitals: BlochOrbitals,
+    bands: BandSet,
+    clusters: Clusters,
+    entangled: Entangled,
+    axis_v: Array,
+    log: Log,
 ) -> Choice:
     processes = clusters.processes
     own_k = processes.own_kpoints
@@ -65,18 +71,19 @@ def choose_subspace(
     if not outer_kb[core_kb].all():
         raise InputError("--outer-window cuts through the semicore bands. Move its lower end.")
     outer_kb &= ~core_kb
-    if bands.stop < orbitals.space.size(0) and np.isinf(entangled.outer[1]):
+    if bands.stop < orbitals.most_bands and np.isinf(entangled.outer[1]):
         outer_kb = _without_last_level(outer_kb, energy_kb, entangled.count_valence(orbitals))
 
     letters_a = [entangled.shells[symbol] for symbol in orbitals.atoms.symbols]
     weight_kb = outer_kb * erfc((energy_kb - TRIAL_TOP) / TRIAL_WIDTH) / 2
-    offered = shell_trials(clusters, letters_a, weight_kb[own_k])
+    frames = SpinFrames(clusters, orbitals.occupations[bands.spin, own_k, bands.slice], axis_v)
+    offered = shell_trials(frames, letters_a, weight_kb[own_k])
     trials = _as_many_as_fit(offered, int(outer_kb.sum(axis=1).min()), log)
     complete = entangled.complete and trials.n_orbitals == offered.gauge.n_orbitals
 
     core_trials = None
     if core_kb.any():
-        core_trials = natural_trials(clusters, n_core_a, core_qb).gauge
+        core_trials = natural_trials(frames, n_core_a, core_qb).gauge
         if not _stand_apart(core_kb, energy_kb):
             log.warn(f"spin {bands.spin}: semicore bands mix with others, and are not kept apart.")
             trials = Gauge.joined([core_trials, trials])

@@ -8,7 +8,8 @@ from scipy.linalg import eigh, null_space
 from pmwf_mpi.charges.block import AtomOperators
 from pmwf_mpi.charges.clusters import Clusters
 from pmwf_mpi.charges.shapes import DEGREES, LMAX, N_SHAPES, RIDGE, WIDTHS
-from pmwf_mpi.common.arrays import Array, dagger, product
+from pmwf_mpi.charges.spins import SpinFrames
+from pmwf_mpi.common.arrays import Array, dagger, merged, product
 from pmwf_mpi.common.errors import InputError
 from pmwf_mpi.gauge.gauge import Gauge
 from pmwf_mpi.parallel.comm import collective
@@ -31,39 +32,38 @@ class Trials:
 
 
 @collective
-def shell_trials(clusters: Clusters, letters_a: list[str], weight_qb: Array) -> Trials:
+def shell_trials(frames: SpinFrames, letters_a: list[str], weight_qb: Array) -> Trials:
     """For each shell, the radial mix of the model functions that the weighted bands fill most."""
     functions = {}
-    for atom, (operators, density_rr) in _densities(clusters, weight_qb).items():
+    for atom, (operators, density_rr) in _densities(frames.clusters, weight_qb).items():
         shells = [_shell(operators, density_rr, letter) for letter in letters_a[atom]]
         function_nr = np.vstack([np.zeros((0, len(density_rr))), *shells])
         noise_nf = np.random.default_rng(atom).standard_normal((len(function_nr), N_SHAPES))
         size_f = np.sqrt(operators.gram_ff.diagonal() + RIDGE)
         function_nr += LOPSIDEDNESS * (noise_nf / size_f) @ operators.shapes_fr
         functions[atom] = function_nr
-    return _projected(clusters, functions, weight_qb)
+    return _projected(frames, functions, weight_qb)
 
 
 @collective
-def natural_trials(clusters: Clusters, count_a: Array, weight_qb: Array) -> Trials:
+def natural_trials(frames: SpinFrames, count_a: Array, weight_qb: Array) -> Trials:
     """On each atom, the functions of any shape that the weighted bands fill most."""
     functions = {}
-    for atom, (_, density_rr) in _densities(clusters, weight_qb).items():
-        functions[atom] = _fullest(density_rr, count_a[atom])
-    return _projected(clusters, functions, weight_qb)
+    for atom, (_, density_rr) in _densities(frames.clusters, weight_qb).items():
+        functions[atom] = _fullest(density_rr, count_a[atom] // frames.clusters.n_components)
+    return _projected(frames, functions, weight_qb)
 
 
 @collective
 def _densities(clusters: Clusters, weight_qb: Array) -> dict[int, tuple[AtomOperators, Array]]:
-    """ρ = Re Σ_bk w_bk B B† / N_k for each of this rank's atoms."""
+    """ρ = Re Σ_bk w_bk B B† / N_k for each of this rank's atoms, summed over the components."""
     processes = clusters.processes
     found = {}
-    for cluster, factor_qrb in clusters:
-        for atom, operators, rows in cluster.members():
-            weighted_qrb = factor_qrb[:, rows] * np.sqrt(weight_qb[:, None], dtype=np.float32)
-            flat_rx = weighted_qrb.swapaxes(0, 1).reshape(operators.block_rank, -1)
-            own_rr = product(flat_rx, dagger(flat_rx)).real.astype(float)
-            found[atom] = (operators, processes.along_k.allreduce(own_rr) / len(processes.mesh))
+    for atom, operators, factor_qsrb in clusters.by_component():
+        weighted_qsrb = factor_qsrb * np.sqrt(weight_qb[:, None, None], dtype=np.float32)
+        flat_rx = np.moveaxis(weighted_qsrb, 2, 0).reshape(operators.block_rank, -1)
+        own_rr = product(flat_rx, dagger(flat_rx)).real.astype(float)
+        found[atom] = (operators, processes.along_k.allreduce(own_rr) / len(processes.mesh))
     return found
 
 
@@ -90,16 +90,16 @@ def _fullest(density_rr: Array, count: int) -> Array:
 
 
 @collective
-def _projected(clusters: Clusters, functions: dict[int, Array], weight_qb: Array) -> Trials:
-    """In the order of the atoms, and with a norm of 1 in the bands."""
+def _projected(frames: SpinFrames, functions: dict[int, Array], weight_qb: Array) -> Trials:
+    """In the order of the atoms, once for each component, and with a norm of 1 in the bands."""
+    clusters = frames.clusters
     processes = clusters.processes
     functions = processes.along_k.broadcast(functions)  # all must have the same signs
     count_a = np.zeros(clusters.n_atoms, int)
     parts = {}
-    for cluster, factor_qrb in clusters:
-        for atom, _, rows in cluster.members():
-            count_a[atom] = len(functions[atom])
-            parts[atom] = functions[atom] @ factor_qrb[:, rows].conj()
+    for atom, _, factor_qsrb in frames:
+        parts[atom] = merged((functions[atom] @ factor_qsrb.conj()).swapaxes(1, 2), 1)
+        count_a[atom] = parts[atom].shape[1]
     atom_n = np.repeat(np.arange(clusters.n_atoms), processes.along_atoms.allreduce(count_a))
 
     dtype = np.result_type(clusters.dtype, float)

@@ -67,7 +67,7 @@ def test_molden_keeps_spins_cores_and_other_conventions(data, tmp_path, name):
     for orbitals in map(open_input, (source, tmp_path / "out.molden")):
         local = orbitals.space.evaluate(np.zeros(3), points, np.dtype(float))
         for spin, (f_b,) in enumerate(orbitals.occupations):
-            c_bM = orbitals.read(spin, 0, slice(len(f_b))).coefficients
+            c_bM = orbitals.read(spin, 0, slice(len(f_b))).coefficients[:, 0]
             densities.append(f_b @ (c_bM[:, local.index] @ local.values) ** 2)
         densities.append(orbitals.valence)
     before, after = np.split(np.concatenate(densities), 2)

@@ -79,8 +79,8 @@ def test_a_fit_stands_in_for_an_orbital(reported, tmp_path):
         points.append((volume.origin + index @ volume.axes - centre).tolist())
         expected.append(volume.values[tuple(index.T)])
     script = f"""return {points}.map((some, n) => some.map((point) => {{
-        const {{ sites, terms }} = orbitals["0-" + n];
-        return fitAt(point, sites, unpacked(terms, Int16Array));
+        const {{ sites, parts }} = orbitals["0-" + n];
+        return fitAt(point, sites, unpacked(parts[0], Int16Array));
     }}));"""
     for fit, true in zip(in_browser(page.read_text(), script, tmp_path), expected, strict=True):
         assert fit @ true > 0.95 * np.linalg.norm(fit) * np.linalg.norm(true)

@@ -52,9 +52,11 @@ def same_span(first, second, tolerance=1e-6):
     assert len(a.mesh) == len(b.mesh)
     for spin, k in np.ndindex(a.n_spins, len(a.mesh)):
         bands = slice(0, int((a.occupations[spin, k] > 0.5).sum()))
-        ours = dict(zip(map(tuple, a.space.miller(k)), a.read(spin, k, bands)[0].T, strict=True))
+        ours = dict(
+            zip(map(tuple, a.space.miller(k)), a.read(spin, k, bands)[0][:, 0].T, strict=True)
+        )
         aligned = np.array([ours[g] for g in map(tuple, b.space.miller(k))])
-        overlap = b.read(spin, k, bands)[0].conj() @ aligned
+        overlap = b.read(spin, k, bands)[0][:, 0].conj() @ aligned
         assert np.linalg.svd(overlap)[1] == pytest.approx(1, abs=tolerance)
 
 
@@ -194,14 +196,22 @@ def test_real_vasp_files(vasp):
     assert "21 k-points" in result.warnings[0]
     # Four gallium atoms with three valence electrons each, in two spins
     assert [channel.orbitals for channel in quick(vasp / "ga4").channels] == [6, 6]
-    with pytest.raises(pmwf_mpi.InputError, match="spinor"):
-        quick(vasp / "small/WAVECAR.H2.ncl")
+
+
+@pytest.mark.external
+def test_real_vasp_spinors(vasp):
+    """The two spinors of H₂'s bond have opposite spins."""
+    file = Wavecar(vasp / "small/WAVECAR.H2.ncl")
+    c_bsG = file.read(0, 0, slice(0, 2)).coefficients
+    assert c_bsG.shape == (2, 2, 35)
+    density_st = np.einsum("bsG,btG->st", c_bsG, c_bsG.conj())
+    assert density_st == pytest.approx(np.eye(2), abs=0.02)
 
 
 @pytest.mark.external
 def test_real_gamma_only_wavecar(vasp):
     full, half = (Wavecar(vasp / f"small/WAVECAR.H2_low_symm{end}") for end in ("", ".gamma"))
-    a, b = (f.read(0, 0, slice(0, 1))[0][0][np.lexsort(f.miller(0).T)] for f in (full, half))
+    a, b = (f.read(0, 0, slice(0, 1))[0][0, 0][np.lexsort(f.miller(0).T)] for f in (full, half))
     # Both files hold the same pseudo-orbital, so the overlap is its norm: the sum of |c|² over
     # the standard file, computed without this package.
     assert abs(np.vdot(a, b)) == pytest.approx(0.9969, abs=1e-3)

@@ -75,7 +75,7 @@ def test_an_antiferromagnet_reduced_with_spin_flips(data, tmp_path, code):
     assert ours.eigenvalues == pytest.approx(full.eigenvalues, abs=1e-3)
     for spin, k in np.ndindex(2, 9):
         a, b = (
-            o.read(spin, k, slice(0, 3)).coefficients[:, np.lexsort(o.space.miller(k).T)]
+            o.read(spin, k, slice(0, 3)).coefficients[:, 0, np.lexsort(o.space.miller(k).T)]
             for o in (ours, full)
         )
         assert np.linalg.svd(a.conj() @ b.T)[1] == pytest.approx(1, abs=1e-6)

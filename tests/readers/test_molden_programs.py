@@ -39,7 +39,7 @@ def on_the_quadrature(orbitals, functions):
         part[local.index] = local.values * grid.volumes(index)
         overlaps = overlaps + part @ functions(points / Bohr) / Bohr**1.5
     spins = range(orbitals.n_spins)
-    return np.array([orbitals.read(s, 0, slice(None)).coefficients @ overlaps for s in spins])
+    return np.array([orbitals.read(s, 0, slice(None)).coefficients[:, 0] @ overlaps for s in spins])
 
 
 def case(path):

@@ -48,6 +48,14 @@ def covered_copper():
     return slab
 
 
+def bismuth_bilayer():
+    """The buckled (111) bilayer, a quantum spin Hall insulator."""
+    sites = [(1 / 3, 2 / 3, 0), (2 / 3, 1 / 3, 1.73)]
+    atoms = Atoms("Bi2", scaled_positions=sites, cell=[4.33, 4.33, 1, 90, 90, 120], pbc=(1, 1, 0))
+    atoms.center(vacuum=4.5, axis=2)
+    return atoms
+
+
 @dataclass
 class Metal:
     atoms: Atoms
@@ -81,10 +89,16 @@ METALS = {
     "pd": Metal(bulk("Pd"), 350, 24, "GXWLGK"),
     "pb": Metal(bulk("Pb"), 250, 20, "GXWLGK"),
     "ca": Metal(bulk("Ca"), 250, 24, "GXWLGK"),
+    # For --spin-orbit.
+    "pt": Metal(bulk("Pt", a=3.92), 350, 22, "GXWLGK"),
+    "gaas": Metal(bulk("GaAs", "zincblende", a=5.65), 250, 20, "GXWLGK"),
+    "bi": Metal(bismuth_bilayer(), 200, 30, "GMKG"),
     # Small enough for the tests.
     "al_small": Metal(bulk("Al", a=4.05), 130, 10, "GXWLGK", (6, 6, 6)),
     "graphene_small": Metal(sheet(), 250, 26, "GMKG", (9, 9, 1)),
     "fe_small": Metal(iron(), 280, 16, "GHNGPH", (4, 4, 4)),
+    "gaas_small": Metal(bulk("GaAs", "zincblende", a=5.65), 200, 16, "GXWLGK", (3, 3, 3)),
+    "bi_small": Metal(bismuth_bilayer(), 130, 24, "GMKG", (6, 6, 1)),
     "na_small": Metal(bulk("Na"), 200, 12, "GHNGPH", (5, 5, 5)),
 }
 
@@ -125,6 +139,21 @@ def ensure_metal(folder, name):
     direct.write(str(target.with_name(f"{name}_path.gpw")))
     mesh.write(str(target.with_suffix(".part.gpw")), mode="all")
     return target.with_suffix(".part.gpw").rename(target)
+
+
+def coupled_path(source):
+    """The k-points of the path, and GPAW's bands there with spin-orbit coupling."""
+    target = source.with_name(f"{source.stem}_coupled.npz")
+    if not target.exists():
+        from gpaw import GPAW
+        from gpaw.spinorbit import soc_eigenstates
+
+        kpoints = np.load(source.with_name(f"{source.stem}_path.npz"))["kpoints"]
+        direct = GPAW(source, txt=None).fixed_density(kpts=kpoints, symmetry="off", txt=None)
+        energies = soc_eigenstates(direct, zora=True).eigenvalues()
+        np.savez(target, kpoints=kpoints, energies=energies)
+    found = np.load(target)
+    return found["kpoints"], found["energies"]
 
 
 def band_distance(ours_kb, direct_kb, top):

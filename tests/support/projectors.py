@@ -20,7 +20,7 @@ ABINIT_FOLDER = debian_folder("abinit/psp")
 
 def dense_overlap(orbitals, spin, k):
     """⟨ψ|S|ψ'⟩ of all bands, from every projector on every plane wave, in complex harmonics."""
-    c_bG = orbitals.read(spin, k, slice(0, orbitals.eigenvalues.shape[2])).coefficients
+    c_bG = orbitals.read(spin, k, slice(0, orbitals.eigenvalues.shape[2])).coefficients[:, 0]
     reciprocal_cv = 2 * np.pi * np.linalg.inv(orbitals.cell).T
     q_Gv = (orbitals.space.miller(k) + orbitals.mesh.kpoints[k]) @ reciprocal_cv
     polar_G = np.arctan2(np.hypot(q_Gv[:, 0], q_Gv[:, 1]), q_Gv[:, 2])

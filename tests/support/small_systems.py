@@ -137,6 +137,12 @@ SMALL = {
     ),
 }
 
+# One radical as a collinear run, and as a non-collinear one whose moment is along TILTED.
+TILTED = np.array([2, -1, 2]) / 3
+AMINO = pw(250, xc="LDA", convergence={"density": 1e-7, "eigenstates": 1e-12})
+for name, more in {"amino": {}, "amino_tilted": {"magmoms": np.outer([1, 0, 0], TILTED)}}.items():
+    SMALL[name] = (lambda: boxed(molecule("NH2"), 2.2), AMINO | more)
+
 for mode in ("fd", "pw", "lcao"):
     full = {"mode": {"name": "pw", "ecut": 200} if mode == "pw" else mode, "basis": "szp(dzp)"}
     full |= GRID | {"kpts": (3, 3, 3), "convergence": {"density": 1e-5}}

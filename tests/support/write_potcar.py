@@ -131,7 +131,9 @@ def write_vasp_run(gpw, folder, gamma_only=False):
             bands_bx = np.c_[energies_b, 0 * energies_b, orbitals.occupations[spin, k]]
             records.append(np.r_[len(order_G), orbitals.mesh.kpoints[k], bands_bx.ravel()])
             for first in range(0, n_bands, 32):
-                c_bG = orbitals.read(spin, k, slice(first, min(first + 32, n_bands))).coefficients
+                c_bG = orbitals.read(spin, k, slice(first, min(first + 32, n_bands))).coefficients[
+                    :, 0
+                ]
                 records += list((c_bG * factor_G)[:, order_G].astype("<c8"))
 
     folder.mkdir(parents=True, exist_ok=True)

@@ -27,7 +27,8 @@ def read_wfc(stem):
         return k, miller, np.array([file.read_record("<c16") for _ in range(count)])
 
 
-def write_wavecar(save: Path, folder: Path, double: bool = False) -> Path:
+def write_wavecar(save: Path, folder: Path, double: bool = False, frame=None) -> Path:
+    """Spinors are written in the `frame` of two others, its columns."""
     output = ElementTree.parse(save / "data-file-schema.xml").find("output")
 
     def numbers(element: ElementTree.Element) -> np.ndarray:
@@ -35,7 +36,7 @@ def write_wavecar(save: Path, folder: Path, double: bool = False) -> Path:
 
     cell = np.array([numbers(a) for a in output.find("atomic_structure/cell")]) * Bohr
     sites = output.findall("atomic_structure/atomic_positions/atom")
-    symbols = [site.get("name").rstrip("12") for site in sites]
+    symbols = [site.get("name").rstrip("123") for site in sites]
     folder.mkdir(parents=True, exist_ok=True)
     write(
         folder / "POSCAR",
@@ -54,13 +55,16 @@ def write_wavecar(save: Path, folder: Path, double: bool = False) -> Path:
             k = cell @ k / (2 * np.pi * Bohr)
             if half:  # both codes keep the same half; VASP scales all but G = 0
                 c[:, 1:] *= np.sqrt(2)
-            c = c[:, np.lexsort((miller % 1000).T)].astype("<c16" if double else "<c8")
+            c = c.reshape(len(c), -1, len(miller))[:, :, np.lexsort((miller % 1000).T)]
+            if frame is not None:
+                c = frame.conj().T @ c
+            c = c.reshape(len(c), -1).astype("<c16" if double else "<c8")
             energies, filling = (
                 numbers(state.find(n)).reshape(len(spins), -1)[spin]
                 for n in ("eigenvalues", "occupations")
             )
             records += [
-                np.r_[len(miller), k, np.c_[energies * Hartree, 0 * energies, filling].ravel()],
+                np.r_[c.shape[1], k, np.c_[energies * Hartree, 0 * energies, filling].ravel()],
                 *c,
             ]
     return write_records(folder, records, len(spins), len(states), cutoff, cell, double)

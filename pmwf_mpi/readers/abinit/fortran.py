@@ -13,7 +13,7 @@ import numpy as np
 
 from pmwf_mpi.common.arrays import Array
 from pmwf_mpi.common.errors import InputError
-from pmwf_mpi.common.files import Records, damaged, spinors
+from pmwf_mpi.common.files import Records, damaged
 from pmwf_mpi.readers.abinit.wfk import Wfk, require_ground_state
 from pmwf_mpi.readers.common import compact
 
@@ -31,6 +31,8 @@ def open_fortran(path: Path) -> Wfk:
     header = _read_header(records)
     n_spins, n_kpoints, _ = header["occupations"].shape
     n_waves_k = header["number_of_coefficients"].tolist()
+    n_components = int(header["nspinor"])
+    width_k = [n_components * n_waves for n_waves in n_waves_k]
 
     # Each spin and k-point has its sizes, plane waves and eigenvalues, then a record per band.
     eigenvalues_skb = np.zeros(header["occupations"].shape)
@@ -39,7 +41,7 @@ def open_fortran(path: Path) -> Wfk:
     for spin, k in np.ndindex(n_spins, n_kpoints):
         n_bands = int(header["number_of_states"][spin, k])
         (sizes,) = records.rows(1, 3, INTEGER).tolist()
-        if sizes != [n_waves_k[k], 1, n_bands]:
+        if sizes != [n_waves_k[k], n_components, n_bands]:
             raise damaged(path, f"k-point {k} does not match the header")
         if spin == 0:
             miller_k.append(compact(records.rows(1, 3 * n_waves_k[k], INTEGER).reshape(-1, 3)))
@@ -48,18 +50,18 @@ def open_fortran(path: Path) -> Wfk:
         (energies_and_occupations,) = records.rows(1, 2 * n_bands, REAL)
         eigenvalues_skb[spin, k, :n_bands] = energies_and_occupations[:n_bands]
         bands_offset_sk[spin, k] = records.offset
-        records.skip(n_bands, n_waves_k[k] * COMPLEX.itemsize)
+        records.skip(n_bands, width_k[k] * COMPLEX.itemsize)
     header["eigenvalues"] = eigenvalues_skb
 
-    return Wfk(header, miller_k, partial(_read_bands, path, bands_offset_sk, n_waves_k))
+    return Wfk(header, miller_k, partial(_read_bands, path, bands_offset_sk, width_k))
 
 
 def _read_bands(
-    path: Path, offset_sk: Array, n_waves_k: list[int], spin: int, k: int, bands: slice
+    path: Path, offset_sk: Array, width_k: list[int], spin: int, k: int, bands: slice
 ) -> Array:
     records = Records(path, int(offset_sk[spin, k]))
-    records.skip(bands.start, n_waves_k[k] * COMPLEX.itemsize)
-    return records.rows(bands.stop - bands.start, n_waves_k[k], COMPLEX)
+    records.skip(bands.start, width_k[k] * COMPLEX.itemsize)
+    return records.rows(bands.stop - bands.start, width_k[k], COMPLEX)
 
 
 def _read_header(records: Records) -> dict[str, Array]:
@@ -70,8 +72,6 @@ def _read_header(records: Records) -> dict[str, Array]:
             f"{records.path} is not a WFK file of ABINIT 8 or later. Give one (prtwf 1)."
         )
     header = _unpack_sizes(records.next())
-    if header["nspinor"] != 1:
-        raise spinors(records.path)
     require_ground_state(records.path, header)
     header |= _unpack_arrays(records.next(), header)
     header |= _unpack(

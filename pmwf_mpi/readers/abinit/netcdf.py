@@ -14,7 +14,7 @@ import h5py
 import numpy as np
 from scipy.io import netcdf_file
 
-from pmwf_mpi.common.arrays import Array, as_complex
+from pmwf_mpi.common.arrays import Array, as_complex, merged
 from pmwf_mpi.common.errors import InputError
 from pmwf_mpi.common.files import (
     damaged,
@@ -22,7 +22,6 @@ from pmwf_mpi.common.files import (
     parsing,
     read_rows,
     require_bytes,
-    spinors,
 )
 from pmwf_mpi.readers.abinit.wfk import Wfk, require_ground_state
 from pmwf_mpi.readers.common import compact
@@ -31,6 +30,8 @@ from pmwf_mpi.readers.hdf5 import Hdf5Array, open_hdf5
 # The two large arrays, which are read in pieces
 COEFFICIENTS = "coefficients_of_wavefunctions"  # [s, k, b, spinor, G, real and imaginary part]
 MILLER = "reduced_coordinates_of_plane_waves"  # [k, G, c]
+# The dimension that is `nspden`: 1 without magnetism, and 4 with non-collinear magnetism
+DENSITIES = "number_of_components"
 
 # Orbitals hardly compress, so a file that claims more than this ratio is damaged.
 MAX_COMPRESSION = 100
@@ -41,9 +42,9 @@ MAX_HEADER_SIZE = 10**8
 def open_netcdf(path: Path, magic: bytes) -> Wfk:
     file = _container(path, magic)
     require_ground_state(path, file.header)
-    n_spins, n_kpoints, n_bands, n_spinors, max_waves = file.shape[:5]
-    if n_spinors != 1:
-        raise spinors(path)
+    n_spins, n_kpoints, n_bands, n_components, max_waves = file.shape[:5]
+    file.header["nspinor"] = np.array(n_components)
+    file.header["nspden"] = np.array(file.n_densities)
     n_waves_k = file.header["number_of_coefficients"]
     waves_fit = 0 < n_waves_k.min() <= n_waves_k.max() <= max_waves
     bands_fit = file.header["eigenvalues"].shape == (n_spins, n_kpoints, n_bands)
@@ -60,8 +61,8 @@ def open_netcdf(path: Path, magic: bytes) -> Wfk:
 
 def _read_bands(file: "_Classic | _Hdf5", spin: int, k: int, bands: slice) -> Array:
     n_waves = file.header["number_of_coefficients"][k]
-    parts_bGx = file.rows(COEFFICIENTS, (spin, k), bands)[:, 0, :n_waves]
-    return as_complex(parts_bGx)[..., 0]
+    parts_bsGx = file.rows(COEFFICIENTS, (spin, k), bands)[:, :, :n_waves]
+    return merged(as_complex(parts_bsGx)[..., 0], 1)
 
 
 def small_variables(path: Path, names: Iterable[str]) -> list[Array]:
@@ -88,6 +89,7 @@ class _Classic:
             netcdf_file(raw, mmap=True) as file,
         ):
             _require_orbitals(path, file.variables)
+            self.n_densities = file.dimensions.get(DENSITIES, 0)
             for name, variable in file.variables.items():
                 data = variable.data
                 if name in (COEFFICIENTS, MILLER):
@@ -120,6 +122,7 @@ class _Hdf5:
             _require_orbitals(path, file)
             require_bytes(path, file[COEFFICIENTS].nbytes // MAX_COMPRESSION)
             self.shape = file[COEFFICIENTS].shape
+            self.n_densities = len(file.get(DENSITIES, ()))
             self._arrays = {name: Hdf5Array(path, file[name]) for name in (COEFFICIENTS, MILLER)}
             for name, item in file.items():
                 small = isinstance(item, h5py.Dataset) and item.size < MAX_HEADER_SIZE

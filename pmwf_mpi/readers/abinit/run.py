@@ -4,6 +4,7 @@
 https://docs.abinit.org/variables/.
 """
 
+from dataclasses import replace
 from functools import lru_cache
 from pathlib import Path
 
@@ -25,6 +26,7 @@ from pmwf_mpi.orbitals.unfold import plane_wave_grid, unfold, with_mirrored_spin
 from pmwf_mpi.readers.abinit.cell import final_cell
 from pmwf_mpi.readers.abinit.datasets import find_datasets
 from pmwf_mpi.readers.abinit.fortran import open_fortran
+from pmwf_mpi.readers.abinit.magnetism import true_operations
 from pmwf_mpi.readers.abinit.netcdf import open_netcdf
 from pmwf_mpi.readers.abinit.wfk import Wfk
 from pmwf_mpi.readers.common import NETCDF_MAGIC, without_projections
@@ -63,6 +65,13 @@ def read_abinit(
     grid = plane_wave_grid(path, cell_cv, cutoff, n_waves)
     shape = tuple(map(max, grid.shape, first_grid.shape))
     eigenvalues_skb, occupations_skb = _band_data(header)
+    n_components = int(header["nspinor"])
+    if n_components not in (1, 2) or n_components * len(eigenvalues_skb) > 2:
+        raise damaged(path, "its counts of spins and of spinor components do not go together")
+    operations = _operations(header, header["symafm"] > 0)
+    spin_flips = _operations(header, header["symafm"] < 0)
+    if n_components == 2:
+        operations += [replace(operation, flips_spin=True) for operation in spin_flips]
     stored = Stored(
         name=str(path),
         description="ABINIT",
@@ -74,13 +83,17 @@ def read_abinit(
         read=waves.read,
         grid=UniformGrid(cell_cv, shape, grid.periodic),
         miller=waves.miller,
-        operations=_operations(header, header["symafm"] > 0),
+        operations=operations,
         weights=header["kpoint_weights"],
         real=bool(header["istwfk"][0] == HALF_SPHERE_AT_GAMMA),
+        n_components=n_components,
+        time_reversal=bool(n_components == 1 or header["nspden"] == 1),
         orthonormal=not header["usepaw"],
         electrons=float(header["nelect"]),
         path=path,
     )
+    if not stored.time_reversal:
+        stored.operations = once(true_operations, stored)
     orbitals = unfold(stored)
     orbitals.notes += notes
     if header["usepaw"]:
@@ -88,8 +101,7 @@ def read_abinit(
         orbitals.notes += notes
 
     # An antiferromagnet may be stored with one spin, and operations that give the other.
-    spin_flips = _operations(header, header["symafm"] < 0)
-    if orbitals.n_spins == 1 and spin_flips:
+    if orbitals.filling == 2 and spin_flips:
         return with_mirrored_spin(orbitals, spin_flips[0])
     return orbitals
 
@@ -109,8 +121,8 @@ def _band_data(header: dict[str, Array]) -> tuple[Array, Array]:
     n_spins, n_kpoints, most = header["eigenvalues"].shape
     counts_sk = header["number_of_states"].reshape(n_spins, n_kpoints)
     present_skb = np.arange(most) < counts_sk[:, :, None]
-    # Without spin, a full band holds two electrons.
-    f_skb = np.where(present_skb, header["occupations"], 0) * n_spins / 2
+    filling = 2 / (n_spins * header["nspinor"])
+    f_skb = np.where(present_skb, header["occupations"], 0) / filling
     highest = header["eigenvalues"][present_skb].max() * Hartree
     energies_skb = np.where(
         present_skb, header["eigenvalues"] * Hartree, highest + ABSENT_BAND_HEIGHT
@@ -187,7 +199,7 @@ class _PlaneWaves:
         half = self._half_sphere(k)
         if half is not None:
             c_bG = half.complete(c_bG)
-        return without_projections(c_bG)
+        return without_projections(c_bG, int(header["nspinor"]))
 
     def _find_half_sphere(self, k: int) -> HalfSphere | None:
         header = self._wfk.header

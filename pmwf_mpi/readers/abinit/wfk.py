@@ -12,7 +12,7 @@ from pmwf_mpi.common.errors import InputError
 class Wfk:
     """The header under its netCDF names, in bohr and hartree, and the plane waves [G, c].
 
-    `bands(spin, k, bands)` reads their coefficients [b, G]. All of this can be pickled.
+    `bands(spin, k, bands)` reads their coefficients [b, s and G]. All of this can be pickled.
     """
 
     header: dict[str, Array]

@@ -12,7 +12,14 @@ from pmwf_mpi.common.files import decode, parsing
 from pmwf_mpi.orbitals.augmentation import Augmentation
 from pmwf_mpi.orbitals.datasets import Dataset
 from pmwf_mpi.readers.datasets.radial import FormFactors, simpson_weights
-from pmwf_mpi.readers.datasets.upf_text import Header, Tables, Tags, read_header, read_tables
+from pmwf_mpi.readers.datasets.upf_text import (
+    Header,
+    Tables,
+    Tags,
+    read_header,
+    read_tables,
+    read_totals,
+)
 
 # Partial waves are used if they give ΔS to within this share of its largest element.
 WAVE_TOLERANCE = 0.01
@@ -28,12 +35,11 @@ def read_upf(path: Path) -> Dataset:
         header = read_header(tags)
         if not header.augmented:
             return _norm_conserving(path, header)
+        tables = read_tables(tags)
+        totals: tuple[float, ...] = ()
         if header.spin_orbit:
-            raise InputError(
-                f"{path} is a fully relativistic PAW or ultrasoft file, which pw.x takes only "
-                "with spin-orbit coupling. Give the scalar-relativistic file of the run."
-            )
-        return _augmented(path, header, read_tables(tags))
+            totals = read_totals(tags, tables.degrees)
+        return _augmented(path, header, tables, totals)
 
 
 def _norm_conserving(path: Path, header: Header) -> Dataset:
@@ -44,7 +50,7 @@ def _norm_conserving(path: Path, header: Header) -> Dataset:
     return Dataset(path, header.symbol, header.valence, [], form_factors, np.zeros((0, 0)), nothing)
 
 
-def _augmented(path: Path, header: Header, tables: Tables) -> Dataset:
+def _augmented(path: Path, header: Header, tables: Tables, totals: tuple[float, ...]) -> Dataset:
     """ΔS_jj' = ∫ Q⁰_jj' r² dr. Vanderbilt, Phys. Rev. B 41, 7892 (1990)."""
     degrees = tables.degrees
     inside = slice(tables.n_inside)
@@ -54,6 +60,8 @@ def _augmented(path: Path, header: Header, tables: Tables) -> Dataset:
     form_factors = FormFactors(degrees, radius_r * Bohr, weighted_jr)
 
     same_jj = np.equal.outer(degrees, degrees)
+    if totals:
+        same_jj &= np.equal.outer(totals, totals)
     charge_ljjr = _charges(tables)[..., inside] * weight_r
     overlap_jj = charge_ljjr[0].sum(axis=-1) * same_jj
     augmentation = Augmentation(degrees, radius_r * Bohr, charge_ljjr)
@@ -65,7 +73,7 @@ def _augmented(path: Path, header: Header, tables: Tables) -> Dataset:
         if abs(error_jj).max() < WAVE_TOLERANCE * abs(overlap_jj).max():
             augmentation = Augmentation(degrees, radius_r * Bohr, charge_jjr)
     return Dataset(
-        path, header.symbol, header.valence, degrees, form_factors, overlap_jj, augmentation
+        path, header.symbol, header.valence, degrees, form_factors, overlap_jj, augmentation, totals
     )
 
 

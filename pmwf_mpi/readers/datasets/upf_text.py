@@ -93,12 +93,28 @@ def read_header(tags: Tags) -> Header:
         return Header(header["element"].capitalize(), valence, augmented, _flag(header, "has_so"))
     words = [line.split()[0] for line in _lines(tags.texts("PP_HEADER")[0])]
     # Scalar-relativistic files may have this section too, with j = 0 throughout.
-    spin_orbit = False
-    if "PP_ADDINFO" in tags:
-        rows = [line.split() for line in _lines(tags.texts("PP_ADDINFO")[0])]
-        spin_orbit = any(float(row[1]) > 0 for row in rows if len(row) == 2)
+    spin_orbit = "PP_ADDINFO" in tags and any(_added_totals(tags))
     augmented = words[2].upper() in ("US", "PAW")
     return Header(words[1].capitalize(), float(words[5]), augmented, spin_orbit)
+
+
+def read_totals(tags: Tags, degrees: list[int]) -> tuple[float, ...]:
+    """The total angular momentum of each projector of a fully relativistic file."""
+    if "PP_ADDINFO" in tags:
+        totals = _added_totals(tags)
+    else:
+        labels = range(1, len(degrees) + 1)
+        totals = [float(tags.attributes(f"PP_RELBETA.{j}")["jjj"]) for j in labels]
+    pairs = zip(totals, degrees, strict=True)
+    if any(total < 0 or abs(total - degree) != 1 / 2 for total, degree in pairs):
+        raise ValueError(f"projectors with l = {degrees} have j = {totals}")
+    return tuple(totals)
+
+
+def _added_totals(tags: Tags) -> list[float]:
+    """In version 1, a projector's line has its l and its j; the other lines are longer."""
+    rows = [line.split() for line in _lines(tags.texts("PP_ADDINFO")[0])]
+    return [float(row[1]) for row in rows if len(row) == 2]
 
 
 def read_tables(tags: Tags) -> Tables:

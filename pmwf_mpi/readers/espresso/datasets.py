@@ -44,6 +44,12 @@ def find_datasets(orbitals: BlochOrbitals, data: DataFile, given: Path | None) -
                 f"{folder} is a PAW or ultrasoft run, but {', '.join(map(str, paths))} are all "
                 "norm-conserving. Give the UPF files of the run."
             )
+        for member in members:
+            if member.totals and orbitals.n_components == 1:
+                raise InputError(
+                    f"{member.path} is a fully relativistic PAW or ultrasoft file, which pw.x "
+                    "takes only with spin-orbit coupling. Give the scalar-relativistic one."
+                )
     except InputError as error:
         if given is not None:
             raise

@@ -52,6 +52,8 @@ def read_espresso(
         mesh=data.mesh,
         weights=data.weights_k,
         real=data.gamma_only,
+        n_components=data.n_components,
+        time_reversal=data.time_reversal,
         orthonormal=not data.augmented,
         electrons=data.electrons,
         path=folder,
@@ -144,6 +146,7 @@ class _PlaneWaves:
                     "the whole folder of one run."
                 )
             last.miller_Gc = first.miller_Gc  # one copy serves both
+        self._n_components = data.n_components
         self._half: HalfSphere | None = None
         if data.gamma_only:
             self._half = HalfSphere(self.miller(0), np.zeros(3))
@@ -157,7 +160,7 @@ class _PlaneWaves:
         c_bG = self._files_sk[spin][k].read(bands)
         if self._half is not None:
             c_bG = self._half.complete(c_bG)
-        return without_projections(c_bG)
+        return without_projections(c_bG, self._n_components)
 
 
 def _open_spin(folder: Path, data: DataFile, spin: int) -> list[Wfc]:
@@ -166,6 +169,6 @@ def _open_spin(folder: Path, data: DataFile, spin: int) -> list[Wfc]:
         prefix = ("wfcup", "wfcdw")[spin]
     n_bands = data.eigenvalues_skb.shape[2]
     return [
-        open_wfc(folder / f"{prefix}{k + 1}", kpoint_v, n_bands)
+        open_wfc(folder / f"{prefix}{k + 1}", kpoint_v, n_bands, data.n_components)
         for k, kpoint_v in enumerate(data.kpoints_kv)
     ]

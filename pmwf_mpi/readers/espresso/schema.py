@@ -12,7 +12,7 @@ from ase.units import Bohr, Hartree
 
 from pmwf_mpi.common.arrays import Array
 from pmwf_mpi.common.errors import InputError
-from pmwf_mpi.common.files import ESPRESSO_XML, damaged, decode, spinors
+from pmwf_mpi.common.files import ESPRESSO_XML, damaged, decode
 from pmwf_mpi.crystal.mesh import Mesh, diagonal_mesh
 from pmwf_mpi.crystal.symmetry import Operation
 
@@ -38,8 +38,6 @@ class DataFile:
         output = _child(root, "output")
         structure = _child(output, "atomic_structure")
         bands = _child(output, "band_structure")
-        if _flag(bands, "noncolin"):
-            raise spinors(folder)
 
         cell_cv = np.array([_numbers(structure, f"cell/a{axis}") for axis in "123"])
         sites = structure.findall("atomic_positions/atom")
@@ -62,6 +60,11 @@ class DataFile:
         self.n_spins = 1
         if _flag(bands, "lsda"):
             self.n_spins = 2
+        self.n_components = 1
+        self.time_reversal = True
+        if _flag(bands, "noncolin"):
+            self.n_components = 2
+            self.time_reversal = _is_unmagnetized(output)
         self.eigenvalues_skb = self._by_band(states, "eigenvalues") * Hartree
         self.occupations_skb = self._by_band(states, "occupations")
         self.electrons = _numbers(bands, "nelec")[0]
@@ -94,6 +97,12 @@ def _parse(path: Path) -> Element:
             "those of cp.x are not read."
         )
     return root
+
+
+def _is_unmagnetized(output: Element) -> bool:
+    """Where the file does not say, time reversal is not relied on."""
+    name = "magnetization/do_magnetization"
+    return output.find(name) is not None and not _flag(output, name)
 
 
 def _operations(output: Element) -> list[Operation]:

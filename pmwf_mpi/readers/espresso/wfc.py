@@ -24,17 +24,17 @@ class FortranWfc:
         # ik, xk(3), ispin, gamma_only, scalef
         self.kpoint_v = np.array(struct.unpack("<i3diid", records.next())[1:4])
         # ngw, igwx, npol, nbnd. The count of stored plane waves is igwx; ngw may be larger.
-        _, n_waves, _, self.n_bands = struct.unpack("<4i", records.next())
+        _, n_waves, self.n_components, self.n_bands = struct.unpack("<4i", records.next())
         records.next()  # the reciprocal cell
         self.miller_Gc = compact(records.rows(1, 3 * n_waves, "<i4").reshape(n_waves, 3))
         self._bands_offset = records.offset
-        records.skip(self.n_bands, n_waves * COMPLEX.itemsize)
+        records.skip(self.n_bands, self.n_components * n_waves * COMPLEX.itemsize)
 
     def read(self, bands: slice) -> Array:
-        n_waves = len(self.miller_Gc)
+        width = self.n_components * len(self.miller_Gc)
         records = Records(self.path, self._bands_offset)
-        records.skip(bands.start, n_waves * COMPLEX.itemsize)
-        return records.rows(bands.stop - bands.start, n_waves, COMPLEX)
+        records.skip(bands.start, width * COMPLEX.itemsize)
+        return records.rows(bands.stop - bands.start, width, COMPLEX)
 
 
 class Hdf5Wfc:
@@ -45,7 +45,9 @@ class Hdf5Wfc:
             self._bands = Hdf5Array(path, file["evc"])
             self.n_bands, n_reals = self._bands.shape
             n_waves = len(file["MillerIndices"])
-            if n_reals != 2 * n_waves or n_waves * COMPLEX.itemsize > path.stat().st_size:
+            self.n_components = int(np.ravel(file.attrs.get("npol", 1))[0])
+            width = self.n_components * n_waves
+            if n_reals != 2 * width or width * COMPLEX.itemsize > path.stat().st_size:
                 raise damaged(path, "its arrays do not fit each other")
             self.miller_Gc = compact(file["MillerIndices"][()])
 
@@ -56,7 +58,7 @@ class Hdf5Wfc:
 Wfc = FortranWfc | Hdf5Wfc
 
 
-def open_wfc(stem: Path, kpoint_v: Array, n_bands: int) -> Wfc:
+def open_wfc(stem: Path, kpoint_v: Array, n_bands: int, n_components: int) -> Wfc:
     """The file of one spin and k-point, checked against the XML. `kpoint_v` is in 1/bohr."""
     container: type[Wfc] = Hdf5Wfc
     path = stem.with_suffix(".hdf5")
@@ -71,7 +73,7 @@ def open_wfc(stem: Path, kpoint_v: Array, n_bands: int) -> Wfc:
     with parsing(path):
         file = container(path)
         same_kpoint = abs(file.kpoint_v - kpoint_v).max() < KPOINT_TOLERANCE
-        if file.n_bands < n_bands or not same_kpoint:
+        if file.n_bands < n_bands or file.n_components != n_components or not same_kpoint:
             raise InputError(
                 f"{path} has another k-point or fewer bands than {ESPRESSO_XML} says, as when "
                 "two runs share a prefix and outdir. Run pw.x again, to its end."

@@ -11,9 +11,9 @@ import numpy as np
 from ase import Atoms
 from ase.io import ulm
 
-from pmwf_mpi.common.arrays import Array
+from pmwf_mpi.common.arrays import Array, merged
 from pmwf_mpi.common.errors import InputError
-from pmwf_mpi.common.files import damaged, parsing, read_array, require_bytes, spinors
+from pmwf_mpi.common.files import damaged, parsing, read_array, require_bytes
 from pmwf_mpi.crystal.mesh import exact_mesh
 from pmwf_mpi.crystal.quadrature import UniformGrid
 from pmwf_mpi.crystal.symmetry import Operation
@@ -23,6 +23,7 @@ from pmwf_mpi.orbitals.stored import Stored
 from pmwf_mpi.orbitals.unfold import unfold
 from pmwf_mpi.readers.gpaw.electrons import settle_electrons
 from pmwf_mpi.readers.gpaw.setups import Setups, load_setups
+from pmwf_mpi.readers.gpaw.spin_orbit import spin_orbit_of
 
 MODES = {"fd": "finite differences", "pw": "plane waves", "lcao": "LCAO"}
 
@@ -46,7 +47,10 @@ def read_gpw(path: Path) -> BlochOrbitals:
             raise damaged(path, "its table of contents is missing")
         if "wave_functions" not in reader:
             raise _saved_without(path, "wave functions")
-        orbitals = unfold(_stored(path, reader))
+        stored, setups = _stored(path, reader)
+        orbitals = unfold(stored)
+        if orbitals.n_components == 1:
+            orbitals.spin_orbit = spin_orbit_of(reader, setups, stored)
         settle_electrons(orbitals, reader.parameters.asdict(), reader.wave_functions)
         return orbitals
 
@@ -57,7 +61,7 @@ def _saved_without(path: Path, what: str) -> InputError:
     )
 
 
-def _stored(path: Path, reader: Any) -> Stored:
+def _stored(path: Path, reader: Any) -> tuple[Stored, Setups]:
     parameters = reader.parameters.asdict()
     content = reader.wave_functions
     mode = _mode(parameters, content)
@@ -76,8 +80,8 @@ def _stored(path: Path, reader: Any) -> Stored:
         description=f"GPAW, {MODES[mode]}",
         atoms=atoms,
         kpoints=waves.kpoints_kc,
-        eigenvalues=content.eigenvalues,
-        occupations=content.occupations,
+        eigenvalues=by_spin(content.eigenvalues),
+        occupations=by_spin(content.occupations),
         valence=setups.valence_a,
         read=waves.read,
         grid=waves.grid,
@@ -87,6 +91,8 @@ def _stored(path: Path, reader: Any) -> Stored:
         operations=_operations(reader, atoms.cell.array),
         mesh=exact_mesh(content.kpts.bzkpts),
         real=waves.real,
+        n_components=waves.n_components,
+        time_reversal=waves.n_components == 1,
         path=path,
     )
     if mode == "pw":
@@ -94,7 +100,7 @@ def _stored(path: Path, reader: Any) -> Stored:
     # Where the k-points are more than a mesh, the mesh's occupations need not add up.
     if stored.mesh is not None:
         stored.electrons = setups.electrons
-    return stored
+    return stored, setups
 
 
 def _mode(parameters: dict[str, Any], content: Any) -> str:
@@ -121,12 +127,26 @@ def _operations(reader: Any, cell_cv: Array) -> list[Operation]:
     return [Operation(u_cc.T, translation_c) for u_cc, translation_c in pairs]
 
 
-class _BandArray:
-    """An array [s, k, b, ...] of the file, read a few bands at a time."""
+def count_components(content: Any) -> int:
+    """The arrays of a non-collinear run have no axis of spins, and one of components instead."""
+    if content.proxy("eigenvalues").ndim == 2:
+        return 2
+    return 1
 
-    def __init__(self, path: Path, proxy: Any) -> None:
+
+def by_spin(values: Array) -> Array:
+    """Eigenvalues or occupations as [spin, k, band], also those of a non-collinear run."""
+    return values.reshape(-1, *values.shape[-2:])
+
+
+class BandArray:
+    """An array of the file as [spin, k, band, s, ...], read a few bands at a time."""
+
+    def __init__(self, path: Path, proxy: Any, n_components: int) -> None:
         self.path = path
-        self.shape = proxy.shape
+        self.shape = (1, *proxy.shape)
+        if n_components == 1:
+            self.shape = (*proxy.shape[:3], 1, *proxy.shape[3:])
         self.offset = int(proxy.offset)
         self.dtype = proxy.dtype.newbyteorder(">")
         if proxy.little_endian:
@@ -147,10 +167,9 @@ class _WaveFunctions:
         content = reader.wave_functions
         self.path = path
         self.mode = mode
+        self.n_components = count_components(content)
         self._coefficients = self._array(content, "wave functions", "coefficients", "values")
         self._projections = self._array(content, "projections", "projections")
-        if content.proxy("eigenvalues").ndim != 3:
-            raise spinors(path)
         self.kpoints_kc = content.kpts.ibzkpts
         self.real = self._projections.dtype.kind != "c"
         self.grid = self._grid(reader, atoms)
@@ -163,7 +182,7 @@ class _WaveFunctions:
                 self._half = HalfSphere(self._stored_miller(0), np.zeros(3))
 
     def read(self, spin: int, k: int, bands: slice) -> Bands:
-        c_bx = self._coefficients.read(spin, k, bands)
+        c_bx = merged(self._coefficients.read(spin, k, bands))
         c_bx *= self._scale
         if self.mode == "pw":
             n_waves = (self._indices_kG[k] >= 0).sum()
@@ -174,7 +193,10 @@ class _WaveFunctions:
             zero_planes_c = [(int(not periodic), 0) for periodic in self.grid.periodic]
             c_bx = np.pad(c_bx, [(0, 0), *zero_planes_c])
             c_bx = c_bx.reshape(len(c_bx), self.grid.size)
-        return Bands(c_bx, self._projections.read(spin, k, bands))
+        return Bands(
+            c_bx.reshape(-1, self.n_components, c_bx.shape[1]),
+            self._projections.read(spin, k, bands),
+        )
 
     def miller(self, k: int) -> Array:
         if self._half is None:
@@ -188,18 +210,18 @@ class _WaveFunctions:
             n_functions = sum(setups.species[kind].size for kind in setups.projectors.kinds)
             self._check_size("basis functions", self._coefficients, n_functions)
 
-    def _check_size(self, what: str, array: _BandArray, size: int) -> None:
+    def _check_size(self, what: str, array: BandArray, size: int) -> None:
         if array.shape[-1] != size:
             raise InputError(
                 f"{self.path} has {array.shape[-1]} {what}, but the installed GPAW data gives "
                 f"{size}. Point GPAW_SETUP_PATH at the setups and basis sets that made it."
             )
 
-    def _array(self, content: Any, what: str, *names: str) -> _BandArray:
+    def _array(self, content: Any, what: str, *names: str) -> BandArray:
         """The array under the first of its names that the file uses."""
         for name in names:
             if name in content:
-                return _BandArray(self.path, content.proxy(name))
+                return BandArray(self.path, content.proxy(name), self.n_components)
         raise _saved_without(self.path, what)
 
     def _grid(self, reader: Any, atoms: Atoms) -> UniformGrid:

@@ -23,12 +23,16 @@ LAUNCHER_VARIABLES = ("PMIX_RANK", "OMPI_COMM_WORLD_SIZE", "PMI_SIZE", "I_MPI_MP
 
 @dataclass
 class Setups:
-    """`species` holds the basis functions of each kind of atom, and is empty without LCAO."""
+    """`species` holds the basis functions of each kind of atom, and is empty without LCAO.
+
+    `native_a` are GPAW's own objects.
+    """
 
     valence_a: Array
     electrons: float
     projectors: Projectors
     species: list[Species]
+    native_a: list[Any]
 
 
 def load_setups(name: str, atoms: Atoms, parameters: dict[str, Any], lcao: bool) -> Setups:
@@ -47,6 +51,7 @@ def load_setups(name: str, atoms: Atoms, parameters: dict[str, Any], lcao: bool)
         electrons=neutral - (parameters.get("charge") or 0),
         projectors=Projectors(kinds_a, overlaps, degrees, list(map(_augmentation, distinct))),
         species=species,
+        native_a=list(setups),
     )
 
 

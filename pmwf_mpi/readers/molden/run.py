@@ -13,6 +13,7 @@ from pmwf_mpi.crystal.mesh import diagonal_mesh
 from pmwf_mpi.crystal.quadrature import UniformGrid
 from pmwf_mpi.orbitals.basis import BasisSpace
 from pmwf_mpi.orbitals.bloch import Bands, BlochOrbitals, Projectors
+from pmwf_mpi.readers.common import without_projections
 from pmwf_mpi.readers.molden.conventions import best_reading
 from pmwf_mpi.readers.molden.electrons import by_spin, count_electrons
 from pmwf_mpi.readers.molden.energies import in_energy_order, lacks_energies, model_hamiltonians
@@ -63,8 +64,7 @@ def read_molden(path: Path, valence: dict[str, float], charge: float | None) -> 
                 )
 
     def read(spin: int, k: int, bands: slice) -> Bands:
-        c_bM = channels[spin].coefficients[bands]
-        return Bands(c_bM, c_bM[:, :0])
+        return without_projections(channels[spin].coefficients[bands])
 
     return BlochOrbitals(
         name=str(path),

@@ -80,14 +80,14 @@ def _rough_density(file: Wavecar, spin: int, max_orbitals: int, short_waves: boo
     sample = np.random.default_rng(0).permutation(len(filled))[:max_orbitals]
     density_p = np.zeros(file.grid.size)
     for k, band in filled[np.sort(sample)]:
-        c_bG = file.read(spin, k, slice(band, band + 1)).coefficients
-        norm = max(squared(c_bG).sum(), MIN_NORM)
+        (c_sG,) = file.read(spin, k, slice(band, band + 1)).coefficients
+        norm = max(squared(c_sG).sum(), MIN_NORM)
         if short_waves:
             waves_Gv = _cartesian(file, file.miller(k) + file.kpoints_kc[k])
             shares_G = np.linalg.norm(waves_Gv, axis=1) / file.cutoff
-            c_bG = c_bG * np.maximum(shares_G - SHORT_WAVES, 0)
-        (values_p,) = space.to_grid(k, c_bG, np.dtype(complex))
-        density_p += squared(values_p) / norm
+            c_sG = c_sG * np.maximum(shares_G - SHORT_WAVES, 0)
+        values_sp = space.to_grid(k, c_sG, np.dtype(complex))
+        density_p += squared(values_sp).sum(axis=0) / norm
     return fft.fftn(density_p.reshape(file.grid.shape)) / len(file.kpoints_kc)
 
 

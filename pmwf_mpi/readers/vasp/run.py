@@ -14,7 +14,7 @@ from pmwf_mpi.orbitals.valence import set_valence
 from pmwf_mpi.readers.shared import once
 from pmwf_mpi.readers.vasp.density import check_positions
 from pmwf_mpi.readers.vasp.potentials import datasets_of, find_potentials
-from pmwf_mpi.readers.vasp.settings import has_automatic_mesh
+from pmwf_mpi.readers.vasp.settings import has_automatic_mesh, has_incar
 from pmwf_mpi.readers.vasp.structure import find_structure
 from pmwf_mpi.readers.vasp.symmetry import find_operations
 from pmwf_mpi.readers.vasp.wavecar import Wavecar
@@ -33,6 +33,11 @@ def read_vasp(
     file = once(Wavecar, path)
     atoms, notes = find_structure(file, structure)
     notes += once(check_positions, file, atoms)
+    if file.n_components == 2 and not has_incar(path.parent):
+        notes.append(
+            "there is no INCAR beside the WAVECAR, so SAXIS is taken as z. If the run had "
+            "another, the spins and moments are in its frame."
+        )
     potentials = find_potentials(path.parent, atoms, structure, datasets)
     stored = Stored(
         name=str(path),
@@ -48,6 +53,8 @@ def read_vasp(
         operations=once(find_operations, file, atoms),
         may_be_path=not has_automatic_mesh(path.parent),
         real=file.half is not None,
+        n_components=file.n_components,
+        time_reversal=file.n_components == 1,  # for spinors, it is among the operations if it holds
         orthonormal=False,
         path=path,
         dtype=file.dtype,

@@ -4,22 +4,24 @@ spglib: A. Togo, K. Shinohara and I. Tanaka, Sci. Technol. Adv. Mater. Methods 4
 """
 
 import warnings
+from collections.abc import Callable
 from contextlib import closing
-from functools import cache
+from functools import partial
 
 import numpy as np
 from ase import Atoms
 
-from pmwf_mpi.common.arrays import Array, batches, bloch_phase, squared
+from pmwf_mpi.common.arrays import Array
 from pmwf_mpi.common.errors import InputError
-from pmwf_mpi.crystal.mesh import TOLERANCE
 from pmwf_mpi.crystal.recognition import find_mesh
 from pmwf_mpi.crystal.symmetry import Operation, reaches_mesh, space_group, star
-from pmwf_mpi.orbitals.bloch import Read
-from pmwf_mpi.orbitals.grids import find_waves
 from pmwf_mpi.orbitals.spool import Spool
+from pmwf_mpi.readers.probes import ScalarProbes, SpinorProbes, Waves
 from pmwf_mpi.readers.vasp.density import magnetic_moments
+from pmwf_mpi.readers.vasp.settings import initial_moments
 from pmwf_mpi.readers.vasp.wavecar import Wavecar
+
+Probes = ScalarProbes | SpinorProbes
 
 # Å. The first is looser than VASP's default; the others are for runs with a larger SYMPREC.
 PRECISIONS = (1e-4, 1e-3, 1e-2)
@@ -27,12 +29,8 @@ PRECISIONS = (1e-4, 1e-3, 1e-2)
 # The rough density has no k-weights, which leaves noise on the other atoms.
 MIN_MOMENT = 0.03
 MIN_MOMENT_SHARE = 0.25
-# Bands with a smaller occupation add too little to the test to be worth reading.
-MIN_OCCUPATION = 1e-3
-# Bands in memory at a time
-BATCH_SIZE = 16
-# A true operation changes the probe's weight only as far as the orbitals are unconverged.
-WEIGHT_TOLERANCE = 0.01
+# Moments (μB) that agree this well are equal, as in VASP.
+MOMENT_PRECISION = 1e-3
 
 
 def find_operations(file: Wavecar, atoms: Atoms) -> list[Operation]:
@@ -40,16 +38,25 @@ def find_operations(file: Wavecar, atoms: Atoms) -> list[Operation]:
     if len(file.kpoints_kc) == 1 and not file.kpoints_kc.any():
         return []  # Γ alone needs no unfolding
     with closing(Spool(file.read)) as spool:
-        return _best_operations(file, atoms, _Probes(file, spool.read))
+        energies = (file.eigenvalues_skb, file.occupations_skb)
+        waves = Waves(file.cell_cv, file.kpoints_kc, file.miller, *energies, spool.read)
+        if file.n_components == 1:
+            propose = partial(_proposed, file, atoms, _spin_signs(file, atoms))
+            return _best_operations(file, atoms, propose, ScalarProbes(waves))
+        moment_av = initial_moments(file.path.parent, len(atoms))
+        probes = SpinorProbes(waves, trusted=moment_av is not None)
+        propose = partial(_proposed_for_spinors, atoms, moment_av)
+        return _best_operations(file, atoms, propose, probes)
 
 
-def _best_operations(file: Wavecar, atoms: Atoms, probes: "_Probes") -> list[Operation]:
-    signs_a = _spin_signs(file, atoms)
+def _best_operations(
+    file: Wavecar, atoms: Atoms, propose: Callable[[float], list[Operation]], probes: Probes
+) -> list[Operation]:
     best: list[Operation] = []
     best_size = -1
     n_proposed = 0
     for precision in PRECISIONS:
-        proposed = _proposed(file, atoms, signs_a, precision)
+        proposed = propose(precision)
         if len(proposed) <= n_proposed:
             continue
         n_proposed = len(proposed)
@@ -79,11 +86,13 @@ def _irreducible(file: Wavecar, operations: list[Operation]) -> bool:
     return n_images == len(star(file.kpoints_kc, operations))
 
 
-def _tested(probes: "_Probes", proposed: list[Operation]) -> list[Operation]:
+def _tested(probes: Probes, proposed: list[Operation]) -> list[Operation]:
     """The first that holds for each rotation. A supercell has several, and one is enough."""
     by_rotation: dict[tuple[int, ...], Operation] = {}
     for operation in proposed:
-        key = tuple(operation.rotation.flat)
+        # A collinear channel has time reversal in any case, and spinors need it tested.
+        reverses_time = operation.flips_spin and isinstance(probes, SpinorProbes)
+        key = (*operation.rotation.flat, reverses_time)
         if key not in by_rotation and probes.allow(operation):
             by_rotation[key] = operation
     return list(by_rotation.values())
@@ -91,20 +100,34 @@ def _tested(probes: "_Probes", proposed: list[Operation]) -> list[Operation]:
 
 def _proposed(file: Wavecar, atoms: Atoms, signs_a: Array, precision: float) -> list[Operation]:
     """The operations that keep each atom's spin, and then those that reverse them all."""
-    import spglib
-
     # Three labels for each element: spin down, no moment and spin up
     operations = space_group(atoms, 3 * atoms.numbers + signs_a, precision)
     if file.n_spins == 1 or not operations:
         return operations
-    crystal = (atoms.cell.array, atoms.get_scaled_positions(), atoms.numbers, signs_a.tolist())
+    magnetic = _magnetic_group(atoms, signs_a, precision)
+    return operations + [operation for operation in magnetic if operation.flips_spin]
+
+
+def _proposed_for_spinors(
+    atoms: Atoms, moment_av: Array | None, precision: float
+) -> list[Operation]:
+    """Those that keep the initial moments, if known; else all, with and without time reversal."""
+    if moment_av is None:
+        moment_av = np.zeros((len(atoms), 3))
+    return _magnetic_group(atoms, moment_av, precision)
+
+
+def _magnetic_group(atoms: Atoms, moment_a: Array, precision: float) -> list[Operation]:
+    """For collinear moments, or for axial vectors."""
+    import spglib
+
+    crystal = (atoms.cell.array, atoms.get_scaled_positions(), atoms.numbers, moment_a.tolist())
     with warnings.catch_warnings(action="ignore"):
-        found = spglib.get_magnetic_symmetry(crystal, precision)
+        found = spglib.get_magnetic_symmetry(crystal, precision, mag_symprec=MOMENT_PRECISION)
     if found is None:
-        return operations
-    flips_x = found["time_reversals"]
-    pairs = zip(found["rotations"][flips_x], found["translations"][flips_x], strict=True)
-    return operations + [Operation(*pair, flips_spin=True) for pair in pairs]
+        return []
+    items = zip(found["rotations"], found["translations"], found["time_reversals"], strict=True)
+    return [Operation(rotation_cc, shift_c, bool(flips)) for rotation_cc, shift_c, flips in items]
 
 
 def _spin_signs(file: Wavecar, atoms: Atoms) -> Array:
@@ -113,68 +136,3 @@ def _spin_signs(file: Wavecar, atoms: Atoms) -> Array:
     moments_a = magnetic_moments(file, atoms)
     threshold = max(MIN_MOMENT, MIN_MOMENT_SHARE * abs(moments_a).max())
     return np.where(abs(moments_a) > threshold, np.sign(moments_a), 0)
-
-
-class _Probes:
-    """A random occupied orbital χ for each spin and k-point, with which to test operations."""
-
-    def __init__(self, file: Wavecar, read: Read) -> None:
-        self._file = file
-        self._read = read
-        self._probe = cache(self._make_probe)
-
-    def allow(self, operation: Operation) -> bool:
-        """Test at the first k-point that the operation keeps, if need be with time reversal.
-
-        Where it keeps none, there is nothing to test.
-        """
-        kpoints_kc = self._file.kpoints_kc
-        for sign in (1, -1):
-            shifts_kc = sign * kpoints_kc @ operation.inverse - kpoints_kc
-            kept_k = abs(shifts_kc - shifts_kc.round()).max(axis=1) < TOLERANCE
-            if kept_k.any():
-                return self._keeps_occupied_space(operation, int(kept_k.argmax()), sign)
-        return True
-
-    def _keeps_occupied_space(self, operation: Operation, k: int, sign: int) -> bool:
-        """Whether Σ_b f_b |⟨χ|φ_b⟩|² is the same for χ and its image."""
-        kpoint_c = self._file.kpoints_kc[k]
-        miller_Gc = self._file.miller(k)
-        waves_Gc = sign * (miller_Gc + kpoint_c) @ operation.inverse
-        source_G, present_G = find_waves((waves_Gc - kpoint_c).round(), miller_Gc)
-        phases_G = bloch_phase(-waves_Gc @ operation.translation)
-
-        for spin in range(self._file.n_spins):
-            image_G, probe_weight = self._probe(spin, k)
-            if sign < 0:
-                image_G = image_G.conj()
-            image_G = (image_G * phases_G)[source_G] * present_G
-            image_spin = spin
-            if operation.flips_spin:
-                image_spin = 1 - spin
-
-            image_weight = self._weight(image_spin, k, image_G)
-            if abs(image_weight - probe_weight) > WEIGHT_TOLERANCE * probe_weight:
-                return False
-        return True
-
-    def _make_probe(self, spin: int, k: int) -> tuple[Array, float]:
-        """χ and its weight."""
-        f_b = self._file.occupations_skb[spin, k]
-        mixture_b = f_b * np.random.default_rng(0).standard_normal(len(f_b))
-        probe_G = np.zeros(len(self._file.miller(k)), complex)
-        for bands in _occupied_batches(f_b):
-            probe_G += mixture_b[bands] @ self._read(spin, k, bands).coefficients
-        return probe_G, self._weight(spin, k, probe_G)
-
-    def _weight(self, spin: int, k: int, chi_G: Array) -> float:
-        f_b = self._file.occupations_skb[spin, k]
-        weight = 0.0
-        for bands in _occupied_batches(f_b):
-            weight += f_b[bands] @ squared(self._read(spin, k, bands).coefficients @ chi_G.conj())
-        return weight
-
-
-def _occupied_batches(f_b: Array) -> list[slice]:
-    last_band = int(np.flatnonzero(f_b > MIN_OCCUPATION).max(initial=-1))
-    return list(batches(0, last_band + 1, BATCH_SIZE))

@@ -7,7 +7,7 @@ the WaveTrans program of R. M. Feenstra and M. Widom. Every number in a header i
     record 1    k-points, bands, cutoff in eV, cell in Å
     then, for each spin and k-point
       header    plane waves, k, and for each band Re ε, Im ε, occupation (may span records)
-      bands     one record each
+      bands     one record each, with a spinor's components one after the other
 """
 
 import struct
@@ -19,11 +19,13 @@ from typing import Any
 import numpy as np
 
 from pmwf_mpi.common.arrays import Array, ceil_div
-from pmwf_mpi.common.files import damaged, read_array, require_bytes, spinors
+from pmwf_mpi.common.files import damaged, read_array, require_bytes
+from pmwf_mpi.crystal.spin import spin_frame
 from pmwf_mpi.orbitals.bloch import Bands
 from pmwf_mpi.orbitals.grids import CACHED_KPOINTS, HalfSphere
 from pmwf_mpi.orbitals.unfold import plane_wave_grid
 from pmwf_mpi.readers.common import without_projections
+from pmwf_mpi.readers.vasp.settings import spin_axis
 
 REAL = np.dtype("<f8")
 # The type of the coefficients for each tag
@@ -76,6 +78,12 @@ class Wavecar:
 
         self.cutoff = np.sqrt(self._cutoff_squared)
         self.grid = plane_wave_grid(path, self.cell_cv, self.cutoff, self.n_waves_k[0])
+        self.n_components = self._count_components()
+        self.n_waves_k //= self.n_components
+        # The file's components are along SAXIS, which only the INCAR has.
+        self.frame_st = None
+        if self.n_components == 2:
+            self.frame_st = spin_frame(spin_axis(path.parent))
         self.miller = lru_cache(maxsize=CACHED_KPOINTS)(self._miller)
         self.half = self._half_sphere()
 
@@ -90,6 +98,9 @@ class Wavecar:
     def read(self, spin: int, k: int, bands: slice) -> Bands:
         start = self._offset(spin, k) + self._header_records * self._record_size
         offsets_b = [start + band * self._record_size for band in range(bands.start, bands.stop)]
+        if self.frame_st is not None:
+            c_bsG, none = without_projections(self._records(offsets_b, 2 * len(self.miller(k))), 2)
+            return Bands(self.frame_st.astype(self.dtype) @ c_bsG, none)
         if self.half is None:
             return without_projections(self._records(offsets_b, len(self.miller(k))))
         c_bG = self._records(offsets_b, self.n_waves_k[k])
@@ -112,13 +123,17 @@ class Wavecar:
         ]
         return np.reshape(headers, (self.n_spins, self._n_kpoints, -1))
 
-    def _half_sphere(self) -> HalfSphere | None:
+    def _count_components(self) -> int:
         """Only the count tells files apart: N is standard, 2N spinors, (N + 1)/2 gamma-only."""
+        n_stored = self.n_waves_k[0]
+        if self.n_spins == 2 or (self.n_waves_k % 2).any() or self._sphere(0, n_stored) is not None:
+            return 1
+        return 1 + (self._sphere(0, n_stored // 2) is not None)
+
+    def _half_sphere(self) -> HalfSphere | None:
         n_stored = self.n_waves_k[0]
         if self._sphere(0, n_stored) is not None:
             return None
-        if n_stored % 2 == 0 and self._sphere(0, n_stored // 2) is not None:
-            raise spinors(self.path)
         miller_Gc = self._sphere(0, 2 * n_stored - 1)
         if self._n_kpoints > 1 or miller_Gc is None:
             return None
