@@ -6,9 +6,11 @@ import numpy as np
 
 from pmwf_mpi.analysis.main_atoms import MainAtoms
 from pmwf_mpi.charges.amplitudes import Amplitudes
-from pmwf_mpi.charges.spins import spin_vectors, time_reversed
+from pmwf_mpi.charges.spins import spin_vectors, time_reversed, times_spin
 from pmwf_mpi.common.arrays import Array, bloch_phase, squared
 from pmwf_mpi.gauge.gauge import Gauge
+from pmwf_mpi.optimize.flat import NEGLIGIBLE_SPIN
+from pmwf_mpi.optimize.jacobi import diagonalize
 from pmwf_mpi.parallel.comm import collective
 from pmwf_mpi.result import Channel
 
@@ -53,6 +55,47 @@ def paired(amplitudes: Amplitudes, gauge: Gauge, axis_v: Array) -> tuple[Gauge, 
             bloch_phase(-processes.mesh.kpoints[processes.own_kpoints] @ step_nc.T)
         )
     return gauge, Spins(spin_nv, partner_n, np.where(follows_n, partner_n, own_n))
+
+
+@collective
+def restored(amplitudes: Amplitudes, gauge: Gauge, axis_v: Array) -> Gauge:
+    """With exact partners whose spins are diagonal along the axis, for a run without magnetism.
+
+    Nearly flat directions let noise part the partners. With T ψ_m ≈ o ψ_n, the orbitals
+    ψ_n + T ψ_m / o are pairs again, and stay so when they are made orthonormal.
+    """
+    gauge, spins = paired(amplitudes, gauge, axis_v)
+    own_n = np.arange(gauge.n_orbitals)
+    other_n = np.where(spins.partner_n < 0, own_n, spins.partner_n)
+    precision = amplitudes.clusters.dtype
+
+    image = time_reversed(amplitudes, gauge.with_precision(precision)).selected(other_n)
+    phase_n = np.sign(_overlaps(image, gauge)).conj() * (other_n != own_n)
+    sums = replace(gauge, u_qnb=(gauge.u_qnb + image.rephased(phase_n[None]).u_qnb) / 2)
+    gauge = gauge.nearest_to(sums)
+
+    others = gauge.selected(other_n)
+    spun = times_spin(amplitudes, axis_v, gauge.with_precision(precision))
+    pair_xn = np.c_[own_n, other_n][own_n < other_n]
+    spin_xnn = _overlaps(spun, gauge).real[pair_xn][:, None] * np.eye(2, dtype=complex)
+    spin_xnn[:, 0, 1] = _overlaps(spun, others)[pair_xn[:, 0]]
+    spin_xnn[:, 1, 0] = spin_xnn[:, 0, 1].conj()
+    between_xnn = np.broadcast_to(~np.eye(2, dtype=bool), spin_xnn.shape)
+    turn_xnn = diagonalize(spin_xnn, between_xnn, NEGLIGIBLE_SPIN)
+    kept_n = np.ones(gauge.n_orbitals, complex)
+    taken_n = np.zeros(gauge.n_orbitals, complex)
+    kept_n[pair_xn] = turn_xnn[:, [0, 1], [0, 1]]
+    taken_n[pair_xn] = turn_xnn[:, [0, 1], [1, 0]]
+    u_qnb = gauge.rephased(kept_n[None]).u_qnb + others.rephased(taken_n[None]).u_qnb
+    return replace(gauge, u_qnb=u_qnb)
+
+
+@collective
+def _overlaps(kets: Gauge, bras: Gauge) -> Array:
+    """⟨bra_n|ket_n⟩ of all orbitals."""
+    processes = kets.processes
+    own_n = np.einsum("qnb,qnb->n", kets.u_qnb, bras.u_qnb.conj(), dtype=complex)
+    return processes.along_atoms.allgather(processes.along_k.allreduce(own_n)) / len(processes.mesh)
 
 
 @collective

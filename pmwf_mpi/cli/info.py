@@ -55,6 +55,7 @@ def run(arguments: Namespace, world: Comm, log: Log) -> None:
     run_on_root(world, lambda: _describe(arguments, world.size, log))
 
 
+@collective
 def _describe(arguments: Namespace, n_launched: int, log: Log) -> None:
     path = arguments.path
     if (path / RESULT).exists() or path.name == RESULT:

@@ -1,8 +1,8 @@
 """Spinors from scalar orbitals, by second variation.
 
 At each k, the Hamiltonian ε + Σ_a P^a† (ξ L·σ)^a P^a is diagonalized among the scalar bands times
-the two spins. The axes m count those products, all bands of one spin first. MacDonald, Pickett
-and Koelling, J. Phys. C 13, 2675 (1980).
+the two spins. The axes m count those products, all bands of one spin first. Olsen, Phys. Rev.
+B 94, 235106 (2016).
 """
 
 from dataclasses import replace

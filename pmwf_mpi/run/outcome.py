@@ -7,11 +7,9 @@ import numpy as np
 from pmwf_mpi.analysis.kramers import unpaired_warnings
 from pmwf_mpi.analysis.populations import charges_and_moments
 from pmwf_mpi.analysis.unpaired import mark_unpaired
-from pmwf_mpi.charges.spins import LEAST_MOMENT
 from pmwf_mpi.common.arrays import Array, work
 from pmwf_mpi.common.log import Log
 from pmwf_mpi.common.version import __version__
-from pmwf_mpi.crystal.spin import spin_frame
 from pmwf_mpi.orbitals.bands import are_the_occupied, occupied_bands
 from pmwf_mpi.orbitals.fermi import fermi_level
 from pmwf_mpi.parallel.comm import collective
@@ -25,12 +23,7 @@ def finished_result(plan: Plan, channels: list[Channel], log: Log) -> Result:
     orbitals = plan.orbitals
     channels = sorted(channels, key=lambda channel: channel.spin)
     with log.stage("analyse"):
-        spins = range(orbitals.n_spins)
-        population_sx = np.array([_populations(plan, channels, spin) for spin in spins])
-        electrons_x = orbitals.filling * population_sx.sum(axis=0)
-        moment_x = population_sx[0] - population_sx[-1]
-        if orbitals.n_components == 2:
-            moment_x = _moment_vectors(plan, electrons_x)
+        electrons_x, moment_x = _electrons_and_moments(plan, channels)
         region = plan.ownership.region
         charge_a, moment_a = charges_and_moments(
             orbitals.valence, electrons_x, moment_x[:-1], region, log
@@ -46,12 +39,12 @@ def finished_result(plan: Plan, channels: list[Channel], log: Log) -> Result:
     return replace(result, charges=charge_a, moments=moment_a, moment_vectors=moment_av)
 
 
+@collective
 def _with_pairing(plan: Plan, channels: list[Channel], moment_a: Array, log: Log) -> list[Channel]:
     """With the unpaired electrons of a magnet labelled; other spinors should all be in pairs."""
     orbitals = plan.orbitals
-    if orbitals.n_components == 2 and not (moment_a > LEAST_MOMENT).any():
-        settled = channels[0].converged and plan.ownership.region is None
-        if settled and orbitals.mesh.time_reversal:
+    if plan.has_kramers_pairs:
+        if channels[0].converged and plan.ownership.region is None:
             for text in unpaired_warnings(channels[0]):
                 log.warn(text)
         return channels
@@ -62,16 +55,13 @@ def _with_pairing(plan: Plan, channels: list[Channel], moment_a: Array, log: Log
 
 
 @collective
-def _moment_vectors(plan: Plan, electrons_x: Array) -> Array:
-    """m_v = 2 n↑ - n in Bohr magnetons, where n↑ is the density of the component along v."""
-    moments = []
-    for axis_v in np.eye(3):
-        along = replace(plan, orbitals=plan.orbitals.component(spin_frame(axis_v)[:, 0]))
-        density = along.integrals(occupied_bands(plan.orbitals, 0)).density(plan.options.cutoff)
-        moments.append(
-            2 * density.populations(plan.weights, plan.processes.along_atoms) - electrons_x
-        )
-    return np.transpose(moments)
+def _electrons_and_moments(plan: Plan, channels: list[Channel]) -> tuple[Array, Array]:
+    """On each atom, and then in all. The moments of spinors are vectors."""
+    orbitals = plan.orbitals
+    if orbitals.n_components == 2:
+        return plan.spinor_populations
+    population_sx = [_populations(plan, channels, spin) for spin in range(orbitals.n_spins)]
+    return orbitals.filling * np.sum(population_sx, axis=0), population_sx[0] - population_sx[-1]
 
 
 @collective
@@ -90,8 +80,7 @@ def _populations(plan: Plan, channels: list[Channel], spin: int) -> Array:
     for channel in channels:
         if channel.spin == spin and len(channel.populations):
             return channel.populations
-    density = plan.integrals(occupied_bands(plan.orbitals, spin)).density(plan.options.cutoff)
-    return density.populations(plan.weights, plan.processes.along_atoms)
+    return plan.populations(occupied_bands(plan.orbitals, spin), plan.weights)
 
 
 @collective

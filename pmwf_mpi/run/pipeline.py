@@ -2,12 +2,14 @@
 
 import os
 from contextlib import ExitStack, closing
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from pmwf_mpi.analysis import kramers
 from pmwf_mpi.analysis.channel import analyse, empty_channel
 from pmwf_mpi.charges.amplitudes import screened_amplitudes
 from pmwf_mpi.charges.build import build_blocks
@@ -149,6 +151,10 @@ def _localize_channel(plan: Plan, bands: BandSet, restart: Restart, log: Log) ->
             if clusters.n_components == 2:
                 spin = partial(times_spin, amplitudes, axis_v)
             outcome = settle(objective, outcome, Levels(energy_qb, before, spin))
+            if plan.has_kramers_pairs and outcome.converged:
+                gauge = kramers.restored(amplitudes, outcome.gauge, axis_v)
+                value = objective.evaluate(gauge, refresh=True).value
+                outcome = replace(outcome, gauge=gauge, value=value)
 
         with log.stage("analyse"):
             return analyse(outcome, amplitudes, integrals, plan.weights, options, earlier, choice)

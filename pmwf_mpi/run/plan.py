@@ -12,13 +12,15 @@ import numpy as np
 from ase.geometry import minkowski_reduce
 
 from pmwf_mpi.charges.sampler import Sampler
+from pmwf_mpi.charges.spins import LEAST_MOMENT
 from pmwf_mpi.charges.weights import Weights, weight_model
 from pmwf_mpi.common.arrays import Array
 from pmwf_mpi.common.errors import InputError
+from pmwf_mpi.crystal.spin import spin_frame
 from pmwf_mpi.guess.earlier import Earlier, earlier_orbitals
 from pmwf_mpi.integrals.integrals import Integrals
 from pmwf_mpi.optimize.ascent import Stopping
-from pmwf_mpi.orbitals.bands import BandSet, band_warnings, choose_bands
+from pmwf_mpi.orbitals.bands import BandSet, band_warnings, choose_bands, occupied_bands
 from pmwf_mpi.orbitals.bloch import BlochOrbitals
 from pmwf_mpi.orbitals.fermi import counts_differ
 from pmwf_mpi.orbitals.prepare import Prepared, prepared
@@ -73,6 +75,36 @@ class Plan:
     def weights(self) -> Weights:
         model = weight_model(self.orbitals, self.options, self.numerics)
         return Weights(self.orbitals, model, self.ownership, self.processes.along_atoms)
+
+    @cached_property
+    @collective
+    def spinor_populations(self) -> tuple[Array, Array]:
+        """`Density.populations` of the electrons, and of their moment m_v = 2 n↑ - n as [x, v].
+
+        n↑ is the density of the component along v.
+        """
+
+        def populations(spinor_s: Array) -> Array:
+            along = replace(self, orbitals=self.orbitals.component(spinor_s))
+            return along.populations(occupied_bands(self.orbitals, 0), self.weights)
+
+        up_xv = np.transpose([populations(spin_frame(axis_v)[:, 0]) for axis_v in np.eye(3)])
+        electrons_x = up_xv[:, 2] + populations(np.array([0.0, 1.0]))
+        return electrons_x, 2 * up_xv - electrons_x[:, None]
+
+    @property
+    @collective
+    def has_kramers_pairs(self) -> bool:
+        """Whether the orbitals are spinors of which no atom has a moment, on a mesh with -k."""
+        if self.orbitals.n_components == 1 or not self.orbitals.mesh.time_reversal:
+            return False
+        _, moment_xv = self.spinor_populations
+        return bool(np.linalg.norm(moment_xv[:-1], axis=1).max() < LEAST_MOMENT)
+
+    @collective
+    def populations(self, bands: BandSet, weights: Weights) -> Array:
+        density = self.integrals(bands).density(self.options.cutoff)
+        return density.populations(weights, self.processes.along_atoms)
 
     @collective
     def sampler(self, bands: BandSet) -> Sampler:

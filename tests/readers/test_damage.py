@@ -31,6 +31,8 @@ TARGETS = {
     "qe dat": ("qe/si_spin.save", "wfcup2.dat"),
     "abinit netcdf": ("abinit/sic_ibzo_WFK.nc", ""),
     "abinit fortran": ("abinit/si_spin_fortrano_WFK", ""),
+    "qe spinors": ("qe/triangle.save", "data-file-schema.xml"),
+    "abinit spinors": ("abinit/triangleo_WFK", ""),
     "molden": ("nwchem/sih4_ecp_janpa.molden", ""),
     "wavecar": ("vasp", "WAVECAR"),
     "poscar": ("vasp", "POSCAR"),

@@ -127,7 +127,7 @@ def test_the_bismuth_bilayer_is_topological(localized, tmp_path):
     assert "spinors = true" in (tmp_path / "bi.win").read_text()
     n_occupied = round(result.channel().occupations.sum())
     assert [z2_index(tmp_path, count) for count in (n_occupied, n_occupied - 6)] == [1, 0]
-    assert (result.channel().partners >= 0).all()
+    assert_kramers_pairs(result.channel(), [0, 0, 1])
 
 
 def test_a_parted_pair_warns(gpw):

@@ -46,8 +46,7 @@ def _unfolded_as_gpaw(stored: Stored) -> BlochOrbitals:
 def _matrices(setups: Setups, functional: Any, packed_sx: Array, version: int) -> list[Array]:
     """⟨φ_i| (α² / 4r) K² dV/dr L |φ_i'⟩, with the K = 1 / (1 - α² V / 2) of ZORA.
 
-    Olsen, Phys. Rev. B 94, 235106 (2016); van Lenthe, Baerends and Snijders, J. Chem. Phys. 99,
-    4597 (1993).
+    Van Lenthe, Baerends and Snijders, J. Chem. Phys. 99, 4597 (1993).
     """
     from gpaw.spinorbit import soc
 
