@@ -33,6 +33,8 @@ OPTIONS = (
     "shells",
     "frozen_window",
     "outer_window",
+    "spin_orbit",
+    "spin_axis",
     "accuracy",
     "grid",
     "memory",

@@ -15,6 +15,7 @@ from scipy.io import FortranFile, netcdf_file
 from write_wavecar import write_wavecar
 
 import pmwf_mpi
+from pmwf_mpi.crystal.spin import PAULI_VST
 from pmwf_mpi.readers import open_input
 from pmwf_mpi.readers.vasp.wavecar import Wavecar
 
@@ -200,12 +201,10 @@ def test_real_vasp_files(vasp):
 
 @pytest.mark.external
 def test_real_vasp_spinors(vasp):
-    """The two spinors of H₂'s bond have opposite spins."""
-    file = Wavecar(vasp / "small/WAVECAR.H2.ncl")
-    c_bsG = file.read(0, 0, slice(0, 2)).coefficients
-    assert c_bsG.shape == (2, 2, 35)
-    density_st = np.einsum("bsG,btG->st", c_bsG, c_bsG.conj())
-    assert density_st == pytest.approx(np.eye(2), abs=0.02)
+    """This H₂ is a triplet, along the (1, 1, 1) that is VASP's default for MAGMOM."""
+    c_bsG = Wavecar(vasp / "small/WAVECAR.H2.ncl").read(0, 0, slice(0, 2)).coefficients
+    spin_bv = np.einsum("bsG,vst,btG->bv", c_bsG.conj(), PAULI_VST, c_bsG).real
+    assert spin_bv == pytest.approx(3**-0.5, abs=0.01)
 
 
 @pytest.mark.external

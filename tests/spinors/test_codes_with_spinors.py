@@ -110,7 +110,7 @@ def test_spins_of_a_triangle_point_as_in_the_input(data, name):
 @pytest.mark.parametrize(
     "name, folder, bands",
     [
-        ("qe/pt_so.save", UPF_FOLDER, "0:14"),
+        ("qe/ni_so.save", UPF_FOLDER, "0:14"),
         ("abinit/si_paw_soo_WFK", ABINIT_FOLDER / "Si.xml", "0:8"),
     ],
 )
@@ -118,6 +118,17 @@ def test_relativistic_datasets_make_the_spinors_orthonormal(data, capsys, name, 
     options = {"datasets": folder, "bands": bands, "accuracy": 1e-2, "max_iterations": 0}
     pmwf_mpi.localize(data / name, verbose=True, **options)
     assert float(re.search(r"orthonormal to (\S+)", capsys.readouterr().out)[1]) < 1e-5
+
+
+def test_the_moment_with_a_relativistic_dataset_is_that_of_pw_x(data):
+    """Most of it is in the augmentation charges."""
+    options = {"datasets": UPF_FOLDER, "bands": "0:14", "accuracy": 1e-2, "max_iterations": 0}
+    result = pmwf_mpi.localize(data / "qe/ni_so.save", **options)
+    text = (data / "qe/ni_so.save/data-file-schema.xml").read_text()
+    theirs = np.array(re.search("<total_vec>(.*?)<", text, re.DOTALL)[1].split(), float)
+    assert theirs.min() > 0.1
+    assert result.moment_vectors[0] == pytest.approx(theirs, abs=1e-3)
+    assert np.linalg.norm(result.channel().spins, axis=1).max() < 1.001
 
 
 def test_total_momenta_of_both_upf_versions():

@@ -153,9 +153,9 @@ def test_any_grid_gives_the_serial_result(gpw, data, tmp_path, name, grid):
 def test_relativistic_projections_on_three_ranks(data, tmp_path):
     options = ("--datasets", UPF_FOLDER, "--bands", "0:14", "--max-iterations", 0)
     options += ("--accuracy", "1e-3")
-    serial = localize(data / "qe/pt_so.save", tmp_path / "a", *options, status=3)
+    serial = localize(data / "qe/ni_so.save", tmp_path / "a", *options, status=3)
     ours = localize(
-        data / "qe/pt_so.save", tmp_path / "b", *options, "--grid", "1x3", ranks=3, status=3
+        data / "qe/ni_so.save", tmp_path / "b", *options, "--grid", "1x3", ranks=3, status=3
     )
     assert ours["channels"][0]["value"] == pytest.approx(serial["channels"][0]["value"], abs=1e-7)
     assert ours["charges"] == pytest.approx([0], abs=1e-4)

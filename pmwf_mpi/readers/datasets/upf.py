@@ -59,9 +59,8 @@ def _augmented(path: Path, header: Header, tables: Tables, totals: tuple[float, 
     weighted_jr = tables.beta_jr[:, inside] * radius_r * weight_r * Bohr ** (3 / 2)
     form_factors = FormFactors(degrees, radius_r * Bohr, weighted_jr)
 
+    # Terms between j = l + ½ and l - ½ stay: they add nothing to the charge, but do to the spin.
     same_jj = np.equal.outer(degrees, degrees)
-    if totals:
-        same_jj &= np.equal.outer(totals, totals)
     charge_ljjr = _charges(tables)[..., inside] * weight_r
     overlap_jj = charge_ljjr[0].sum(axis=-1) * same_jj
     augmentation = Augmentation(degrees, radius_r * Bohr, charge_ljjr)
