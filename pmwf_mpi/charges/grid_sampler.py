@@ -44,12 +44,12 @@ COMPRESSION_STEPS = 4
 
 
 class Columns(NamedTuple):
-    """The columns of X_A for one of a round's atoms, at one own k-point, for some bands."""
+    """The columns of X_A for one of a round's atoms, at some own k-points and bands."""
 
     place: int
-    q: int
+    own_q: Array
     bands: slice
-    x_psb: Array
+    x_pqsb: Array
 
 
 @dataclass
@@ -64,16 +64,16 @@ class _AtomRows:
     reduced_pc: Array | None
     paw_root_ii: Array
 
-    def columns(self, table_xsb: Array, kpoint_c: Array) -> Array:
-        factor_p = self.root_weight_p
+    def columns(self, table_xqsb: Array, kpoints_qc: Array) -> Array:
+        factor_pq = self.root_weight_p[:, None]
         if self.reduced_pc is not None:
-            angle_p = self.reduced_pc @ (2 * np.pi * kpoint_c).astype(factor_p.dtype)
-            factor_p = factor_p * (np.cos(angle_p) + 1j * np.sin(angle_p))
-        n_points = len(factor_p)
-        x_pb = merged(table_xsb, 1).take(self.rows, axis=0)
-        x_pb[:n_points] *= factor_p[:, None]
-        x_pb[n_points:] = self.paw_root_ii @ x_pb[n_points:]
-        return split(x_pb, 1, table_xsb.shape[1])
+            angle_pq = self.reduced_pc @ (2 * np.pi * kpoints_qc.T).astype(factor_pq.dtype)
+            factor_pq = factor_pq * (np.cos(angle_pq) + 1j * np.sin(angle_pq))
+        n_points = len(factor_pq)
+        x_pqsb = table_xqsb.take(self.rows, axis=0)
+        x_pqsb[:n_points] *= factor_pq[:, :, None, None]
+        x_pqsb[n_points:] = np.tensordot(self.paw_root_ii, x_pqsb[n_points:], axes=1)
+        return x_pqsb
 
 
 class GridSampler(Sampler):
@@ -127,15 +127,16 @@ class GridSampler(Sampler):
     def _sketch(self, atoms: list[int], width: int, poll: Poll) -> list[Array]:
         """X_A Ω for each atom."""
 
-        @lru_cache(maxsize=1)
+        @lru_cache(maxsize=BANDS_PER_PRODUCT)
         def omega(q: int) -> Array:
             omega_xw = self.omega(self.processes.own_kpoints[q], width).astype(self.precision)
             return split(omega_xw, 0, self.orbitals.n_components)
 
         sketches = self._empty_sketches(atoms, width)
-        for place, q, bands, x_psb in self._stream(atoms, self.bands, poll, self._sketched()):
+        for place, own_q, bands, x_pqsb in self._stream(atoms, self.bands, poll, self._sketched()):
             rows = slice(bands.start * self.n_parts, bands.stop * self.n_parts)
-            sketches[place] += product(as_real(merged(x_psb, 1)), merged(omega(q)[:, rows]))
+            omega_xw = np.vstack([merged(omega(q)[:, rows]) for q in own_q])
+            sketches[place] += product(as_real(merged(merged(x_pqsb, 2), 1)), omega_xw)
         return [self.processes.along_k.allreduce(sketch_pw) for sketch_pw in sketches]
 
     @collective
@@ -165,11 +166,13 @@ class GridSampler(Sampler):
         """Complete χᵀ X_A for each atom."""
         atoms = list(bases)
         every_k = np.ones(len(self.processes.mesh), bool)
-        for place, q, bands, x_psb in self._stream(atoms, self.bands, poll, every_k, progress=work):
+        for place, own_q, bands, x_pqsb in self._stream(
+            atoms, self.bands, poll, every_k, progress=work
+        ):
             atom = atoms[place]
-            b_wb = product(bases[atom].T, merged(x_psb, 1))
+            b_wx = product(bases[atom].T, merged(merged(x_pqsb, 2), 1))
             factor_wqsb = split(work.factors[atom], 2, self.orbitals.n_components)
-            factor_wqsb[:, q, :, bands] = split(b_wb, 1, self.orbitals.n_components)
+            factor_wqsb[:, own_q, :, bands] = b_wx.reshape(len(b_wx), *x_pqsb.shape[1:])
 
     @collective
     def _stream(
@@ -196,25 +199,30 @@ class GridSampler(Sampler):
         scatter = scatter_of(self.orbitals)
         rounds = scatter.wide_rounds(BANDS_PER_PRODUCT)
         most_bands = max(batch.stop - batch.start for batch in rounds)
-        memory = np.empty(len(wanted) * self.orbitals.n_components * most_bands, dtype)
         most_kpoints = ceil_div(len(processes.mesh), processes.along_k.size)
+        n_together = 1
+        if len(rounds) == 1 and orbitals_at is None:
+            n_together = min(_kpoints_per_product(most_bands), most_kpoints)
+        memory = np.empty(len(wanted) * n_together * self.orbitals.n_components * most_bands, dtype)
         n_steps = most_kpoints * len(rounds)
-        for step in range(progress.n_steps, n_steps):
-            poll(step / n_steps)
-            q, number = divmod(step, len(rounds))
-            if used_k[processes.own_kpoints[q : q + 1]].any():  # other k-groups only poll
-                k = processes.own_kpoints[q]
+        for steps in batches(progress.n_steps, n_steps, n_together):
+            poll(steps.start / n_steps)
+            first, number = divmod(steps.start, len(rounds))
+            own_q = first + np.flatnonzero(used_k[processes.own_kpoints[first:][:n_together]])
+            if len(own_q):  # other k-groups only poll
+                kpoints_q = processes.own_kpoints[own_q]
                 batch = rounds[number]
                 if orbitals_at is not None and number == 0:
-                    scatter = scatter_of(orbitals_at(k))
-                shape = (len(wanted), scatter.orbitals.n_components, batch.stop - batch.start)
-                table_xsb = memory[: prod(shape)].reshape(shape)
-                scatter.scatter_columns(k, batch, table_xsb)
+                    scatter = scatter_of(orbitals_at(kpoints_q[0]))
+                n_components = scatter.orbitals.n_components
+                shape = (len(wanted), len(own_q), n_components, batch.stop - batch.start)
+                table_xqsb = memory[: prod(shape)].reshape(shape)
+                for x, k in enumerate(kpoints_q):
+                    scatter.scatter_columns(k, batch, table_xqsb[:, x])
                 for place, rows in enumerate(atom_rows):
-                    yield Columns(
-                        place, q, batch, rows.columns(table_xsb, processes.mesh.kpoints[k])
-                    )
-            progress.n_steps = step + 1
+                    x_pqsb = rows.columns(table_xqsb, processes.mesh.kpoints[kpoints_q])
+                    yield Columns(place, own_q, batch, x_pqsb)
+            progress.n_steps = steps.stop
 
     def _table_layout(self, atoms: list[int]) -> tuple[Array, list[_AtomRows]]:
         """The points and projectors that any of the atoms needs, and each atom's among them."""
@@ -255,8 +263,9 @@ class GridSampler(Sampler):
         orbitals = sizes.orbitals
         n_points = orbitals.space.grid.size
         n_used = min(n_points, len(orbitals.atoms) * sizes.n_samples)
+        n_together = min(_kpoints_per_product(sizes.n_bands), sizes.n_own_kpoints)
         n_bands = max(BANDS_PER_PRODUCT / sizes.n_atom_groups, batch_size(orbitals))
-        n_bands = min(n_bands, ceil_div(sizes.n_bands, sizes.n_atom_groups))
+        n_bands = min(n_bands, ceil_div(n_together * sizes.n_bands, sizes.n_atom_groups))
         return reading_bytes(sizes) + n_used * orbitals.n_components * n_bands * sizes.number_bytes
 
 
@@ -277,8 +286,8 @@ class PlaneWaveSampler(GridSampler):
         stream = self._stream(
             atoms, mixtures, poll, self._sketched(), lambda k: self._mixtures(k, width)
         )
-        for place, _, columns, x_p1w in stream:
-            sketches[place][:, columns] += x_p1w[:, 0].real
+        for place, _, columns, x_pq1w in stream:
+            sketches[place][:, columns] += x_pq1w.real.sum(axis=(1, 2))
         return [self.processes.along_k.allreduce(sketch_pw) for sketch_pw in sketches]
 
     @collective
@@ -320,6 +329,10 @@ class PlaneWaveSampler(GridSampler):
         # The sums and one batch, each in double and in single precision.
         summing = (16 + 8) * (width + BANDS_PER_PRODUCT // 2) * n_waves
         return max(holding, summing)
+
+
+def _kpoints_per_product(n_bands: int) -> int:
+    return max(1, BANDS_PER_PRODUCT // n_bands)
 
 
 def mixing_pays(n_bands: int, width: int) -> bool:

@@ -111,11 +111,12 @@ class SpinOrbit:
     """What it takes to couple scalar orbitals.
 
     `matrices()` gives ⟨φ_i|ξ L_v|φ_i'⟩ in eV as [v, i, i'], for each atom's partial waves. The
-    run was smeared over `width` (eV). `unfolded()` gives the orbitals that are to be coupled.
+    run's `smearing` gives the occupations at heights (eV) above the Fermi level; it is None for the
+    tetrahedron method. `unfolded()` gives the orbitals that are to be coupled.
     """
 
     matrices: Callable[[], list[Array]]
-    width: float
+    smearing: Callable[[Array], Array] | None
     unfolded: Callable[[], "BlochOrbitals"]
 
 

@@ -1,8 +1,12 @@
 """The Fermi level, and whether a calculation is one of a metal, from its occupations alone."""
 
-import numpy as np
-from scipy.special import logit
+from collections.abc import Callable
 
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import expit, logit
+
+from pmwf_mpi.common.arrays import Array
 from pmwf_mpi.crystal.chemistry import NO_METAL_NUMBERS
 from pmwf_mpi.crystal.vacuum import may_hide_vacuum
 from pmwf_mpi.orbitals.bands import EXACT_OCCUPATION, HALF_FULL, ORDINARY_SMEARING
@@ -10,6 +14,8 @@ from pmwf_mpi.orbitals.bloch import BlochOrbitals
 
 # eV. A cell of metal atoms at one k-point can close a shell by chance, but with no wider gap.
 ACCIDENTAL_GAP = 0.5
+# eV. No smearing is narrower.
+SHARP_WIDTH = 1e-4
 
 
 def band_edges(orbitals: BlochOrbitals) -> tuple[float, float]:
@@ -54,3 +60,31 @@ def is_metal(orbitals: BlochOrbitals) -> bool:
     top, bottom = band_edges(orbitals)
     gapless = partly_filled or bottom - top < ACCIDENTAL_GAP
     return bool(extended_c.any() and mostly_metal and gapless)
+
+
+def sharp_step(height_kb: Array) -> Array:
+    """The occupations of a run without smearing, in which a degenerate level is filled evenly."""
+    return expit(-height_kb / SHARP_WIDTH)
+
+
+def refilled(energy_kb: Array, electrons: float, smearing: Callable[[Array], Array]) -> Array:
+    """The occupations that hold these electrons, one in each band.
+
+    Cold smearing allows several Fermi levels in a gap, so the search goes out from its middle.
+    """
+
+    def surplus(level: float) -> float:
+        return float(smearing(energy_kb - level).sum() / len(energy_kb) - electrons)
+
+    rising_x = np.sort(energy_kb, axis=None)
+    n_full = round(electrons * len(energy_kb))
+    if n_full >= len(rising_x):
+        return np.ones(energy_kb.shape)
+    middle = rising_x[max(n_full - 1, 0) : n_full + 1].mean()
+    at_middle = surplus(middle)
+    if abs(at_middle) < EXACT_OCCUPATION:
+        return smearing(energy_kb - middle)
+    step = -np.sign(at_middle) * SHARP_WIDTH
+    while surplus(middle + step) * at_middle > 0:
+        step *= 2
+    return smearing(energy_kb - brentq(surplus, middle, middle + step))

@@ -5,12 +5,11 @@ the two spins. The axes m count those products, all bands of one spin first. Ols
 B 94, 235106 (2016).
 """
 
+from collections.abc import Callable
 from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import expit
 
 from pmwf_mpi.common.arrays import Array, batches, dagger, merged, product, share, split
 from pmwf_mpi.common.errors import InputError
@@ -18,6 +17,7 @@ from pmwf_mpi.crystal.spin import PAULI_VST, spin_frame
 from pmwf_mpi.orbitals.audit import count_electrons
 from pmwf_mpi.orbitals.bands import HALF_FULL
 from pmwf_mpi.orbitals.bloch import Bands, BlochOrbitals, mixed_bands
+from pmwf_mpi.orbitals.fermi import refilled, sharp_step
 from pmwf_mpi.orbitals.stream import batch_size
 from pmwf_mpi.parallel.comm import Comm, collective
 from pmwf_mpi.parallel.failures import raise_on_all
@@ -27,9 +27,8 @@ from pmwf_mpi.parallel.failures import raise_on_all
 PARTING = 1e-5
 # The eigenvectors that a rank keeps.
 CACHED_BYTES = 2**26
-# eV; a run without smearing gets this much, and the Fermi level is within the next of the bands.
-LEAST_WIDTH = 1e-4
-LEVEL_MARGIN = 100
+# Electrons. If filling the scalar bands from below moves more than this, the run was constrained.
+MOST_MOVED = 0.05
 
 
 def coupled_hamiltonian(
@@ -112,6 +111,7 @@ def with_spin_orbit(scalar: BlochOrbitals, axis_v: Array, world: Comm) -> BlochO
             f"--spin-orbit is for GPAW runs, and {scalar.name} is none. Switch on the coupling in "
             "the DFT code, and leave out --spin-orbit."
         )
+    _check_one_level(scalar, terms.smearing)
     unfolded = terms.unfolded()
     coupled = _Coupled(unfolded, raise_on_all(world, terms.matrices), spin_frame(axis_v))
     own = range(len(scalar.mesh))[share(len(scalar.mesh), world.size, world.rank)]
@@ -129,7 +129,9 @@ def with_spin_orbit(scalar: BlochOrbitals, axis_v: Array, world: Comm) -> BlochO
         scalar,
         description=f"{scalar.description}, with spin-orbit coupling added",
         eigenvalues=energy_kb[None],
-        occupations=_fermi_dirac(energy_kb, count_electrons(scalar), terms.width)[None],
+        occupations=refilled(energy_kb, count_electrons(scalar), terms.smearing or sharp_step)[
+            None
+        ],
         space=unfolded.space,
         read=coupled.read,
         real=False,
@@ -140,14 +142,17 @@ def with_spin_orbit(scalar: BlochOrbitals, axis_v: Array, world: Comm) -> BlochO
     )
 
 
-def _fermi_dirac(energy_kb: Array, electrons: float, width: float) -> Array:
-    def occupations(level: float) -> Array:
-        return expit((level - energy_kb) / max(width, LEAST_WIDTH))
-
-    def surplus(level: float) -> float:
-        return float(occupations(level).sum() / len(energy_kb) - electrons)
-
-    highest = energy_kb.max() + LEVEL_MARGIN
-    if surplus(highest) <= 0:  # every band is full
-        return occupations(highest)
-    return occupations(brentq(surplus, energy_kb.min() - LEVEL_MARGIN, highest))
+def _check_one_level(scalar: BlochOrbitals, smearing: Callable[[Array], Array] | None) -> None:
+    """The spinors are filled from below, which would undo a fixed moment or an excitation."""
+    energy_kb = merged(scalar.eigenvalues.swapaxes(0, 1), 1)
+    f_kb = merged(scalar.occupations.swapaxes(0, 1), 1)
+    change_kb = refilled(energy_kb, f_kb.sum() / len(f_kb), smearing or sharp_step) - f_kb
+    moved = abs(change_kb).sum() / 2
+    if smearing is None:  # only the moment can be compared
+        moved = abs(split(change_kb, 1, scalar.n_spins)[:, 0].sum())
+    if not moved < MOST_MOVED * len(f_kb):
+        raise InputError(
+            f"{scalar.name}: its occupations do not follow one Fermi level, as after a run with a "
+            "fixed moment or an excitation, and --spin-orbit would give another state. Run GPAW "
+            "without the constraint, or non-collinearly with its own coupling."
+        )

@@ -133,13 +133,14 @@ def _needed(orbitals: BlochOrbitals, entangled: Entangled, offered: BandSet) -> 
     if stop == orbitals.most_bands:
         least = start + n_core + n_valence
     if stop < least and energy_kb[:, offered.stop - 1].min() <= high:
-        advised = with_spare(ADVISED_SPARE)
-        if orbitals.uncoupled is not None:  # each of the run's bands gives two spinors
-            advised = ceil(advised / 2)
+        # With --spin-orbit, each of the run's bands gives two spinors.
+        per_band = 1 + (orbitals.uncoupled is not None)
+        counts = (least, offered.stop, with_spare(ADVISED_SPARE))
+        needed, present, advised = (ceil(count / per_band) for count in counts)
         raise InputError(
-            f"{orbitals.name}: the shells {entangled} need at least {least} bands, and there are "
-            f"{offered.stop}. Ask the DFT code for {advised} bands, in a basis "
-            "that has them; or choose fewer --shells, or --bands START:STOP."
+            f"{orbitals.name}: the shells {entangled} need at least {needed} bands, and there are "
+            f"{present}. Ask the DFT code for {advised} bands, in a basis that has them; or "
+            "choose fewer --shells, or --bands START:STOP."
         )
     n_frozen = int((energy_kb < frozen_top).sum(axis=1).max())
     if np.isinf(high):

@@ -292,6 +292,11 @@ def _option_warnings(orbitals: BlochOrbitals, options: Options) -> list[str]:
         warnings.append(f"--gamma names {', '.join(absent)}, which the input does not contain.")
     if orbitals.n_components == 1 and not is_default(options, "spin_axis"):
         warnings.append("--spin-axis has no effect on scalar orbitals, without --spin-orbit.")
+    if orbitals.n_components == 2 and not orbitals.mesh.time_reversal:
+        warnings.append(
+            "the mesh lacks -k for some k, so the spinors have no Kramers partners, and their "
+            "spins may not follow --spin-axis. Use a Monkhorst-Pack mesh."
+        )
     if options.objective == "pm-resta":
         warnings += _resta_warnings(orbitals)
     if options.weight == "hirshfeld":

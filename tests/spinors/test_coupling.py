@@ -16,6 +16,7 @@ from projectors import UPF_FOLDER
 import pmwf_mpi
 from pmwf_mpi.parallel.comm import Comm
 from pmwf_mpi.problem.options import parse_options
+from pmwf_mpi.readers import open_input
 from pmwf_mpi.readers.band_runs import read_band_run
 from pmwf_mpi.run import restart
 from pmwf_mpi.run.deadline import Stopped
@@ -76,6 +77,13 @@ def test_light_elements_keep_their_scalar_orbitals(localized, name):
     assert np.sort(spinors.channel().spreads) == pytest.approx(expected, abs=2e-3)
     assert spinors.charges == pytest.approx(scalar.charges, abs=1e-4)
     assert_kramers_pairs(spinors.channel(), [0, 0, 1])
+
+
+def test_cold_smearing_stays_cold(gpw):
+    """Silicon's bands move by 0.03 eV at most, which is little beside the width of 0.2 eV."""
+    scalar = open_input(gpw("si_cold"))
+    with open_source(gpw("si_cold"), parse_options(COUPLED), Comm()) as coupled:
+        assert coupled.occupations == pytest.approx(scalar.occupations.repeat(2, axis=2), abs=0.06)
 
 
 def test_boys_in_a_basis(localized):
@@ -230,6 +238,8 @@ def test_refusals(gpw, data, localized, tmp_path):
     for source, options, message in [
         (data / "qe/sic_ibz.save", COUPLED, "is for GPAW"),
         (data / GAAS, COUPLED, "spinors already"),
+        (gpw("triplet"), COUPLED, "one Fermi level"),
+        (gpw("metal"), COUPLED, "at least 8 bands, and there are 4"),
         (data / GAAS, {"spin": 1}, "one channel"),
         (gpw("water_pw"), COUPLED | {"guess": scalar}, "cannot start each other"),
     ]:

@@ -3,7 +3,18 @@
 import numpy as np
 from ase import Atoms
 from ase.build import bulk, molecule
-from systems import LOOSE, SMEARED, boxed, chain, lcao, nickel_oxide, pw, shaken, silicon
+from systems import (
+    FIXED_MOMENT,
+    LOOSE,
+    SMEARED,
+    boxed,
+    chain,
+    lcao,
+    nickel_oxide,
+    pw,
+    shaken,
+    silicon,
+)
 
 
 def water():
@@ -131,6 +142,14 @@ SMALL = {
         | {"occupations": {"name": "fermi-dirac", "width": 0.1}},
     ),
     "si_conduction": (lambda: bulk("Si"), lcao("szp(dzp)", 0.25, 4, 4, 4, nbands=18, symmetry={})),
+    "triplet": (
+        lambda: boxed(Atoms("H2", [[0, 0, 0], [0, 0, 0.75]], magmoms=[1, 1]), 2.5),
+        lcao("dzp", 0.25, nbands=4) | FIXED_MOMENT,
+    ),
+    "si_cold": (
+        lambda: bulk("Si"),
+        lcao("szp(dzp)", 0.3, 3, 3, 3, occupations={"name": "marzari-vanderbilt", "width": 0.2}),
+    ),
     "oxygen": (
         lambda: boxed(Atoms("O2", [[0, 0, 0], [0, 0, 1.2]]), 2.5),
         lcao("sz(dzp)", 0.25) | SMEARED,

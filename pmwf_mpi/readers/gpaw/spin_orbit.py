@@ -11,6 +11,7 @@ from ase.units import Hartree
 from pmwf_mpi.common.arrays import Array
 from pmwf_mpi.common.errors import InputError
 from pmwf_mpi.orbitals.bloch import BlochOrbitals, SpinOrbit
+from pmwf_mpi.orbitals.fermi import SHARP_WIDTH, sharp_step
 from pmwf_mpi.orbitals.stored import Stored
 from pmwf_mpi.orbitals.unfold import unfold
 from pmwf_mpi.readers.gpaw.functionals import setup_name
@@ -23,11 +24,26 @@ DEFAULT_WIDTH = 0.1
 
 
 def spin_orbit_of(reader: Any, setups: Setups, stored: Stored) -> SpinOrbit:
-    width = DEFAULT_WIDTH * any(reader.atoms.pbc)
-    occupations = reader.parameters.asdict().get("occupations")
-    if occupations:
-        width = occupations.get("width", 0.0)
-    return SpinOrbit(coupling_matrices(reader, setups), width, partial(_unfolded_as_gpaw, stored))
+    settings = reader.parameters.asdict().get("occupations")
+    settings = settings or {"name": "fermi-dirac", "width": DEFAULT_WIDTH * any(reader.atoms.pbc)}
+    smearing = None
+    if "tetrahedron" not in settings.get("name", ""):
+        smearing = partial(_smeared, settings)
+    unfolded = partial(_unfolded_as_gpaw, stored)
+    return SpinOrbit(coupling_matrices(reader, setups), smearing, unfolded)
+
+
+def _smeared(settings: dict[str, Any], height_kb: Array) -> Array:
+    from gpaw import occupations
+
+    width = settings.get("width") or 0
+    if width < SHARP_WIDTH:
+        return sharp_step(height_kb)
+    if settings["name"] == "marzari-vanderbilt":
+        return occupations.marzari_vanderbilt(height_kb, 0.0, width)[0]
+    if settings["name"] == "methfessel-paxton":
+        return occupations.methfessel_paxton(height_kb, 0.0, width, settings.get("order", 0))[0]
+    return occupations.fermi_dirac(height_kb, 0.0, width)[0]
 
 
 def coupling_matrices(reader: Any, setups: Setups) -> Callable[[], list[Array]]:
