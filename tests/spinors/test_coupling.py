@@ -238,7 +238,7 @@ def test_refusals(gpw, data, localized, tmp_path):
     for source, options, message in [
         (data / "qe/sic_ibz.save", COUPLED, "is for GPAW"),
         (data / GAAS, COUPLED, "spinors already"),
-        (gpw("triplet"), COUPLED, "one Fermi level"),
+        (gpw("excited"), COUPLED, "one Fermi level"),
         (gpw("metal"), COUPLED, "at least 8 bands, and there are 4"),
         (data / GAAS, {"spin": 1}, "one channel"),
         (gpw("water_pw"), COUPLED | {"guess": scalar}, "cannot start each other"),

@@ -4,7 +4,6 @@ import numpy as np
 from ase import Atoms
 from ase.build import bulk, molecule
 from systems import (
-    FIXED_MOMENT,
     LOOSE,
     SMEARED,
     boxed,
@@ -142,9 +141,9 @@ SMALL = {
         | {"occupations": {"name": "fermi-dirac", "width": 0.1}},
     ),
     "si_conduction": (lambda: bulk("Si"), lcao("szp(dzp)", 0.25, 4, 4, 4, nbands=18, symmetry={})),
-    "triplet": (
-        lambda: boxed(Atoms("H2", [[0, 0, 0], [0, 0, 0.75]], magmoms=[1, 1]), 2.5),
-        lcao("dzp", 0.25, nbands=4) | FIXED_MOMENT,
+    "excited": (
+        lambda: boxed(molecule("H2"), 2.5),
+        lcao("sz(dzp)", 0.25, nbands=2, occupations={"name": "fixed", "numbers": [[0, 1]]}),
     ),
     "si_cold": (
         lambda: bulk("Si"),
