@@ -108,16 +108,16 @@ class Projectors:
 
 @dataclass
 class SpinOrbit:
-    """What it takes to couple scalar orbitals.
+    """What it takes to couple the scalar orbitals `unfolded`.
 
-    `matrices()` gives ⟨φ_i|ξ L_v|φ_i'⟩ in eV as [v, i, i'], for each atom's partial waves. The
-    run's `smearing` gives the occupations at heights (eV) above the Fermi level; it is None for the
-    tetrahedron method. `unfolded()` gives the orbitals that are to be coupled.
+    `matrices` are ⟨φ_i|ξ L_v|φ_i'⟩ in eV as [v, i, i'], for each atom's partial waves. The run's
+    `smearing` gives the occupations at heights (eV) above the Fermi level; it is None for the
+    tetrahedron method.
     """
 
-    matrices: Callable[[], list[Array]]
+    matrices: list[Array]
     smearing: Callable[[Array], Array] | None
-    unfolded: Callable[[], "BlochOrbitals"]
+    unfolded: "BlochOrbitals"
 
 
 @dataclass
@@ -172,7 +172,7 @@ class BlochOrbitals:
     read: Read
     real: bool
     n_components: int = 1
-    spin_orbit: SpinOrbit | None = None
+    spin_orbit: Callable[[], SpinOrbit] | None = None
     uncoupled: "BlochOrbitals | None" = None
     orthonormal: bool = True
     datasets: Datasets | None = None

@@ -105,15 +105,14 @@ def with_spin_orbit(scalar: BlochOrbitals, axis_v: Array, world: Comm) -> BlochO
     """The first spin of a magnet points along `axis_v`. The ranks share the k-points."""
     if scalar.n_components == 2:
         raise InputError(f"{scalar.name} holds spinors already. Leave out --spin-orbit.")
-    terms = scalar.spin_orbit
-    if terms is None:
+    if scalar.spin_orbit is None:
         raise InputError(
             f"--spin-orbit is for GPAW runs, and {scalar.name} is none. Switch on the coupling in "
             "the DFT code, and leave out --spin-orbit."
         )
+    terms = raise_on_all(world, scalar.spin_orbit)
     _check_one_level(scalar, terms.smearing)
-    unfolded = terms.unfolded()
-    coupled = _Coupled(unfolded, raise_on_all(world, terms.matrices), spin_frame(axis_v))
+    coupled = _Coupled(terms.unfolded, terms.matrices, spin_frame(axis_v))
     own = range(len(scalar.mesh))[share(len(scalar.mesh), world.size, world.rank)]
     own_energies = raise_on_all(world, lambda: [coupled.states(k)[0] for k in own])
     n_spinors = 2 * scalar.eigenvalues.shape[2]
@@ -132,7 +131,7 @@ def with_spin_orbit(scalar: BlochOrbitals, axis_v: Array, world: Comm) -> BlochO
         occupations=refilled(energy_kb, count_electrons(scalar), terms.smearing or sharp_step)[
             None
         ],
-        space=unfolded.space,
+        space=terms.unfolded.space,
         read=coupled.read,
         real=False,
         n_components=2,

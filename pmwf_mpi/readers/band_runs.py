@@ -63,7 +63,7 @@ def _of_gpaw(path: Path, coupled_along: Array | None) -> BandRun:
         if coupled_along is None or run.n_components == 2:
             return run
         setups = load_setups(str(path), atoms, reader.parameters.asdict(), lcao=False)
-        matrices = coupling_matrices(reader, setups)()
+        matrices = coupling_matrices(reader, setups)
         energies_kb = []
         for k, p_sbi in enumerate(content.projections.swapaxes(0, 1)):
             h_mm = coupled_hamiltonian(

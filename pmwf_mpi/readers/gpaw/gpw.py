@@ -3,6 +3,7 @@
 The container is ASE's `ase.io.ulm`. GPAW's gpaw/new/gpw.py writes the content.
 """
 
+from functools import partial
 from math import prod
 from pathlib import Path
 from typing import Any
@@ -50,7 +51,7 @@ def read_gpw(path: Path) -> BlochOrbitals:
         stored, setups = _stored(path, reader)
         orbitals = unfold(stored)
         if orbitals.n_components == 1:
-            orbitals.spin_orbit = spin_orbit_of(reader, setups, stored)
+            orbitals.spin_orbit = partial(spin_orbit_of, path, setups, stored)
         settle_electrons(orbitals, reader.parameters.asdict(), reader.wave_functions)
         return orbitals
 

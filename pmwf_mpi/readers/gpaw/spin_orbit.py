@@ -1,15 +1,17 @@
 """The on-site spin-orbit coupling of a scalar GPAW run, from GPAW's own radial potentials."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
+from ase.io import ulm
 from ase.units import Hartree
 
 from pmwf_mpi.common.arrays import Array
 from pmwf_mpi.common.errors import InputError
+from pmwf_mpi.common.files import parsing
 from pmwf_mpi.orbitals.bloch import BlochOrbitals, SpinOrbit
 from pmwf_mpi.orbitals.fermi import SHARP_WIDTH, sharp_step
 from pmwf_mpi.orbitals.stored import Stored
@@ -23,14 +25,15 @@ LOWER_TRIANGLES_SINCE = 4
 DEFAULT_WIDTH = 0.1
 
 
-def spin_orbit_of(reader: Any, setups: Setups, stored: Stored) -> SpinOrbit:
-    settings = reader.parameters.asdict().get("occupations")
-    settings = settings or {"name": "fermi-dirac", "width": DEFAULT_WIDTH * any(reader.atoms.pbc)}
+def spin_orbit_of(path: Path, setups: Setups, stored: Stored) -> SpinOrbit:
+    with parsing(path), ulm.open(path) as reader:
+        matrices = coupling_matrices(reader, setups)
+        settings = reader.parameters.asdict().get("occupations")
+    settings = settings or {"name": "fermi-dirac", "width": DEFAULT_WIDTH * any(stored.atoms.pbc)}
     smearing = None
     if "tetrahedron" not in settings.get("name", ""):
         smearing = partial(_smeared, settings)
-    unfolded = partial(_unfolded_as_gpaw, stored)
-    return SpinOrbit(coupling_matrices(reader, setups), smearing, unfolded)
+    return SpinOrbit(matrices, smearing, _unfolded_as_gpaw(stored))
 
 
 def _smeared(settings: dict[str, Any], height_kb: Array) -> Array:
@@ -46,27 +49,21 @@ def _smeared(settings: dict[str, Any], height_kb: Array) -> Array:
     return occupations.fermi_dirac(height_kb, 0.0, width)[0]
 
 
-def coupling_matrices(reader: Any, setups: Setups) -> Callable[[], list[Array]]:
-    """They are worked out only when they are asked for."""
-    functional = reader.parameters.asdict().get("xc") or "LDA"
-    packed_sx = reader.density.atomic_density_matrices
-    return partial(_matrices, setups, functional, packed_sx, reader.version)
-
-
 def _unfolded_as_gpaw(stored: Stored) -> BlochOrbitals:
     """Unconverged top bands lack the symmetry, so it matters which operation is chosen."""
     inverses = [operation.inverted() for operation in stored.operations]
     return unfold(replace(stored, operations=inverses, as_listed=True))
 
 
-def _matrices(setups: Setups, functional: Any, packed_sx: Array, version: int) -> list[Array]:
+def coupling_matrices(reader: Any, setups: Setups) -> list[Array]:
     """⟨φ_i| (α² / 4r) K² dV/dr L |φ_i'⟩, with the K = 1 / (1 - α² V / 2) of ZORA.
 
     Van Lenthe, Baerends and Snijders, J. Chem. Phys. 99, 4597 (1993).
     """
     from gpaw.spinorbit import soc
 
-    xc = _semilocal(functional)
+    xc = _semilocal(reader.parameters.asdict().get("xc") or "LDA")
+    packed_sx = reader.density.atomic_density_matrices
     matrices = []
     for setup in setups.native_a:
         if getattr(setup, "xc_correction", None) is None:
@@ -75,7 +72,7 @@ def _matrices(setups: Setups, functional: Any, packed_sx: Array, version: int) -
                 "has none. Run GPAW with its usual setups."
             )
         density_sp, packed_sx = np.split(packed_sx, [setup.ni * (setup.ni + 1) // 2], axis=1)
-        if version >= LOWER_TRIANGLES_SINCE:
+        if reader.version >= LOWER_TRIANGLES_SINCE:
             density_sp = _repacked(density_sp.real, setup.ni)
         matrices.append(Hartree * soc(setup, xc, density_sp, zora=True))
     return matrices
