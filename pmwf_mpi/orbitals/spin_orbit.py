@@ -39,12 +39,10 @@ def coupled_hamiltonian(
     pauli_vst = dagger(frame_st) @ PAULI_VST @ frame_st
     edges = np.cumsum([matrix_vii.shape[1] for matrix_vii in matrices])[:-1]
     h_sbtb = np.empty((2, n_bands, 2, n_bands), complex)
-    for s, t in np.ndindex(2, 2):
+    for s, t in np.ndindex(2, 2):  # channel -1 is the second, or else the only one
         pieces = zip(matrices, np.split(p_sbi[-t].T, edges), strict=True)
-        applied_ib = np.vstack(
-            [(ax_vii.T @ pauli_vst[:, s, t]).T @ p_ib for ax_vii, p_ib in pieces]
-        )
-        h_sbtb[s, :, t] = product(p_sbi[-s].conj(), applied_ib)
+        applied = [np.tensordot(pauli_vst[:, s, t], l_vii, axes=1) @ p_ib for l_vii, p_ib in pieces]
+        h_sbtb[s, :, t] = product(p_sbi[-s].conj(), np.vstack(applied))
     h_mm = h_sbtb.reshape(2 * n_bands, 2 * n_bands)
     return h_mm + np.diag(energy_sb[[0, -1]].ravel())
 
@@ -64,17 +62,14 @@ class _Coupled:
         matrix_bytes = (2 * n_bands) ** 2 * np.dtype(complex).itemsize
         self.states = lru_cache(max(1, CACHED_BYTES // matrix_bytes))(self._states)
 
+    def _projections(self, spin: int, k: int) -> Array:
+        parts = [self._scalar.read(spin, k, batch).projections for batch in self._batches]
+        return np.vstack(parts)[:, 0]
+
     def _states(self, k: int) -> tuple[Array, Array]:
         """The energies, and the eigenvectors as [spinor, m] with a fixed phase."""
         scalar = self._scalar
-        p_sbi = np.array(
-            [
-                np.vstack([scalar.read(spin, k, batch).projections for batch in self._batches])[
-                    :, 0
-                ]
-                for spin in range(scalar.n_spins)
-            ]
-        )
+        p_sbi = np.array([self._projections(spin, k) for spin in range(scalar.n_spins)])
         h_mm = coupled_hamiltonian(scalar.eigenvalues[:, k], p_sbi, self._matrices, self._frame_st)
         if not np.isfinite(h_mm).all():
             raise InputError(f"{scalar.name} is damaged: k-point {k} holds NaN. Copy it again.")
@@ -117,6 +112,7 @@ def with_spin_orbit(scalar: BlochOrbitals, axis_v: Array, world: Comm) -> BlochO
     own_energies = raise_on_all(world, lambda: [coupled.states(k)[0] for k in own])
     n_spinors = 2 * scalar.eigenvalues.shape[2]
     energy_kb = world.allgather(np.reshape(own_energies, (len(own), n_spinors)))
+    f_kb = refilled(energy_kb, count_electrons(scalar), terms.smearing or sharp_step)
 
     notes = list(scalar.notes)
     if (scalar.occupations > HALF_FULL).all():
@@ -128,9 +124,7 @@ def with_spin_orbit(scalar: BlochOrbitals, axis_v: Array, world: Comm) -> BlochO
         scalar,
         description=f"{scalar.description}, with spin-orbit coupling added",
         eigenvalues=energy_kb[None],
-        occupations=refilled(energy_kb, count_electrons(scalar), terms.smearing or sharp_step)[
-            None
-        ],
+        occupations=f_kb[None],
         space=terms.unfolded.space,
         read=coupled.read,
         real=False,

@@ -162,7 +162,8 @@ def direction(value: Any) -> tuple[float, ...]:
     length = hypot(x, y, z)
     if not length:
         raise ValueError
-    return x / length, y / length, z / length
+    # A negative zero would give the axis another azimuth than its stored text has.
+    return tuple(part / length + 0.0 for part in (x, y, z))
 
 
 def window(value: Any) -> tuple[float, float]:

@@ -9,7 +9,6 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
-from ase.geometry import minkowski_reduce
 
 from pmwf_mpi.charges.sampler import Sampler
 from pmwf_mpi.charges.spins import LEAST_MOMENT
@@ -24,24 +23,20 @@ from pmwf_mpi.orbitals.bands import BandSet, band_warnings, choose_bands, occupi
 from pmwf_mpi.orbitals.bloch import BlochOrbitals
 from pmwf_mpi.orbitals.fermi import counts_differ
 from pmwf_mpi.orbitals.prepare import Prepared, prepared
-from pmwf_mpi.orbitals.shells import D_ELECTRONS, FULL_D_SHELL, core_counts
 from pmwf_mpi.parallel.comm import Comm, collective
 from pmwf_mpi.parallel.failures import raise_on_all, run_on_root
 from pmwf_mpi.parallel.grid import ProcessGrid
 from pmwf_mpi.problem.entangled import Entangled, choose_sets
 from pmwf_mpi.problem.numerics import Numerics, numerics_for
-from pmwf_mpi.problem.options import Options, idle_options, is_default
+from pmwf_mpi.problem.options import Options
 from pmwf_mpi.problem.ownership import Ownership, select_atoms
 from pmwf_mpi.result import Identity
+from pmwf_mpi.run.doubts import option_warnings
 from pmwf_mpi.run.estimate import choose_budget
 from pmwf_mpi.run.representation import process_shape, representation
 from pmwf_mpi.run.source import common_path
 from pmwf_mpi.storage.folder import begun_identity
 from pmwf_mpi.storage.results import load_on_all
-
-# Å; `pm-resta` misleads in a shorter cell with k-points, or in a smaller box without.
-RESTA_SHORTEST_CELL = 5
-RESTA_SMALLEST_BOX = 17
 
 BEGUN_WITHOUT_DATASETS = (
     "this folder's run was begun without datasets, and goes on so. Pass --overwrite, or choose "
@@ -161,7 +156,7 @@ def make_plan(
             budget=budget,
             identity=identity,
             earlier=_earlier(ready.orbitals, sets, options, identity, world),
-            warnings=ready.orbitals.notes + _option_warnings(ready.orbitals, options) + doubts,
+            warnings=ready.orbitals.notes + option_warnings(ready.orbitals, options) + doubts,
             entangled=entangled,
         )
 
@@ -283,57 +278,3 @@ def _identity(
         spin_orbit=options.spin_orbit,
         spin_axis=spin_axis,
     )
-
-
-def _option_warnings(orbitals: BlochOrbitals, options: Options) -> list[str]:
-    warnings = idle_options(options)
-    absent = sorted(options.gamma.keys() - {"*", *orbitals.atoms.symbols})
-    if absent:
-        warnings.append(f"--gamma names {', '.join(absent)}, which the input does not contain.")
-    if orbitals.n_components == 1 and not is_default(options, "spin_axis"):
-        warnings.append("--spin-axis has no effect on scalar orbitals, without --spin-orbit.")
-    if orbitals.n_components == 2 and not orbitals.mesh.time_reversal:
-        warnings.append(
-            "the mesh lacks -k for some k, so the spinors have no Kramers partners, and their "
-            "spins may not follow --spin-axis. Use a Monkhorst-Pack mesh."
-        )
-    if options.objective == "pm-resta":
-        warnings += _resta_warnings(orbitals)
-    if options.weight == "hirshfeld":
-        warnings += _semicore_warnings(orbitals)
-    return warnings
-
-
-def _semicore_warnings(orbitals: BlochOrbitals) -> list[str]:
-    """With all electrons there is no dataset, and so nothing that could have been otherwise."""
-    numbers_a = orbitals.atoms.numbers
-    if np.allclose(numbers_a, orbitals.valence) and not orbitals.projectors.starts[-1]:
-        return []
-    with_core_a = core_counts(numbers_a, orbitals.valence, 0) > 0
-    # Their d shell is labelled as valence, but some datasets freeze it.
-    with_core_a |= np.isin(numbers_a, FULL_D_SHELL) & (orbitals.valence > D_ELECTRONS)
-    if not with_core_a.any():
-        return []
-    elements = ", ".join(sorted(set(orbitals.atoms.symbols[with_core_a])))
-    return [
-        f"the hirshfeld weight counts the semicore electrons of {elements}, so the charges depend "
-        "on the dataset. Those of --weight hirshfeld-gpaw and wigner-seitz do not."
-    ]
-
-
-def _resta_warnings(orbitals: BlochOrbitals) -> list[str]:
-    pbc = orbitals.atoms.pbc
-    reduced_cv, _ = minkowski_reduce(orbitals.cell, pbc)
-    shortest_period = np.linalg.norm(reduced_cv, axis=1)[pbc].min(initial=np.inf)
-    shortest_edge = np.linalg.norm(orbitals.cell, axis=1).min()
-    if len(orbitals.mesh) > 1 and shortest_period < RESTA_SHORTEST_CELL:
-        return [
-            "pm-resta adds up all images of an atom, so in a cell this small it favours "
-            "moving charge onto one sublattice. Use --objective pm."
-        ]
-    if len(orbitals.mesh) == 1 and shortest_edge < RESTA_SMALLEST_BOX:
-        return [
-            f"pm-resta can mix σ with π orbitals in a box under {RESTA_SMALLEST_BOX} Å, because "
-            "its phase factor breaks mirror symmetry. Compare with --objective pm."
-        ]
-    return []

@@ -3,7 +3,8 @@
 from dataclasses import dataclass
 
 from pmwf_mpi.charges.basis_sampler import BasisSampler
-from pmwf_mpi.charges.grid_sampler import GridSampler, PlaneWaveSampler
+from pmwf_mpi.charges.grid_sampler import GridSampler
+from pmwf_mpi.charges.plane_wave_sampler import PlaneWaveSampler
 from pmwf_mpi.charges.sampler import Sampler
 from pmwf_mpi.common.errors import InputError
 from pmwf_mpi.integrals.basis_integrals import BasisIntegrals

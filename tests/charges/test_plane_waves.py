@@ -7,7 +7,7 @@ from reference import REFERENCE
 from tile import tile
 
 import pmwf_mpi
-from pmwf_mpi.charges import grid_sampler
+from pmwf_mpi.charges import plane_wave_sampler
 from pmwf_mpi.integrals import slabs
 
 
@@ -24,7 +24,7 @@ def test_a_tiled_supercell_has_the_value_of_its_cell(gpw, localized, tmp_path):
 @pytest.mark.parametrize("name", ["water_pw", "sic_pw"])
 def test_mixing_before_the_fft_changes_nothing(gpw, localized, monkeypatch, name):
     expected = localized(name).channel().value
-    monkeypatch.setattr(grid_sampler, "mixing_pays", lambda bands, width: True)
+    monkeypatch.setattr(plane_wave_sampler, "mixing_pays", lambda bands, width: True)
     assert pmwf_mpi.localize(gpw(name)).channel().value == pytest.approx(expected, rel=1e-9)
 
 

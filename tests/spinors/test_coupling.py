@@ -225,6 +225,13 @@ def test_table_volumes_and_report(gpw, tmp_path):
         assert np.corrcoef(drawn**2, volume.values[tuple(index.T)])[0, 1] > 0.85
 
 
+def test_orbitals_are_rebuilt_from_a_stored_axis(gpw):
+    """The axis has negative zeros. A spin against z has no upper component."""
+    result = pmwf_mpi.localize(gpw("water_lcao"), spin_axis=-np.eye(3)[2], **COUPLED)
+    up, down = result.orbital(0).components
+    assert abs(up).max() < 0.01 * abs(down).max()
+
+
 def test_an_earlier_result_is_continued(gpw, localized):
     first = localized("gaas_small", **COUPLED)
     second = pmwf_mpi.localize(gpw("gaas_small"), guess=first, spin_axis="x", **COUPLED)
