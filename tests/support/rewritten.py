@@ -24,7 +24,7 @@ def plane_waves_changed(path, *, order=None, shift=(0, 0, 0), basis=None, seed=N
 
     def read(spin, k, bands):
         c, p = old.read(spin, k, bands)
-        phases = np.exp(2j * np.pi * angles[spin, k, bands, None])
+        phases = np.exp(2j * np.pi * angles[spin, k, bands, None, None])
         moved = np.exp(-2j * np.pi * (old.space.miller(k) + old.mesh.kpoints[k]) @ shift)
         return Bands(c * moved * phases, p[..., columns] * phases)
 
