@@ -108,6 +108,7 @@ class Amplitudes:
                 rows = wave.places(patch.listed)
                 part_qnb[:, rows] += product(d_qnr.conj(), patch.factor_qrb).conj()
             gamma_qnb = wave.exchange.summed(part_qnb, gamma_qnb)
+            del part_qnb  # before the next wave is fetched
         assert gamma_qnb is not None
         return own_value, gamma_qnb
 

@@ -13,7 +13,7 @@ EVERY_ORBITAL = slice(None)
 # A wave's rows may take this much, or be this part of the number of the rank's own.
 WAVE_BYTES = 2**24 + 2**23
 WAVE_PART = 1 / 4
-# A wave, its rounded copy, its sums, and one of those in transit.
+# A wave, its rounded copy, its sums, and the rows of one list.
 WAVE_COPIES = 4
 
 # Some orbitals, sorted; or EVERY_ORBITAL.
@@ -31,6 +31,10 @@ class Wave:
         self.exchange = gauge.exchange(orbitals)
         self.u_qnb = self.exchange.fetch(gauge.u_qnb)
         self._rounded_qnb = self.u_qnb
+
+    def release(self) -> None:
+        """Callers still refer to a wave while the next is fetched."""
+        del self.u_qnb, self._rounded_qnb
 
     def places(self, listed: Listed) -> Listed:
         """Where some orbitals are among this wave's."""
@@ -70,7 +74,9 @@ def waves_for(gauge: Gauge, lists: list[Listed]) -> Iterator[tuple[Wave, list[in
         groups = _grouped(lists, gauge.n_orbitals, most_rows(gauge))
     groups += [(np.zeros(0, int), [])] * (int(comm.allmax(len(groups))) - len(groups))
     for orbitals, numbers in groups:
-        yield Wave(gauge, orbitals), numbers
+        wave = Wave(gauge, orbitals)
+        yield wave, numbers
+        wave.release()
 
 
 def _grouped(lists: list[Listed], n_orbitals: int, limit: int) -> list[tuple[Array, list[int]]]:
