@@ -121,14 +121,7 @@ def with_common_first_atom(main: MainAtoms, leader_n: Array) -> MainAtoms:
     same_nj = main.atom_nj == main.atom_nj[leader_n, :1]
     same_nj &= (main.cell_njc == main.cell_njc[leader_n, :1]).all(axis=2)
     order_nj = np.argsort(~same_nj, axis=1, kind="stable")
-    place = (np.arange(len(leader_n))[:, None], order_nj)
-    return replace(
-        main,
-        atom_nj=main.atom_nj[place],
-        cell_njc=main.cell_njc[place],
-        share_nj=main.share_nj[place],
-        shape_njf=main.shape_njf[place],
-    )
+    return main.selected((np.arange(len(leader_n))[:, None], order_nj))
 
 
 def side_by_side(order: Array, leader_n: Array) -> Array:

@@ -40,7 +40,8 @@ class MainAtoms:
         """The shape on the first atom, by component."""
         return self.shape_njf[:, 0].reshape(len(self.shape_njf), -1, N_SHAPES)
 
-    def selected(self, orbitals: Array) -> "MainAtoms":
+    def selected(self, orbitals: Array | tuple[Array, Array]) -> "MainAtoms":
+        """Some orbitals; a pair of indices [n, j] also reorders each one's atoms."""
         return replace(
             self,
             atom_nj=self.atom_nj[orbitals],

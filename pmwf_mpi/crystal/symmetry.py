@@ -41,6 +41,10 @@ class Operation:
             raise ValueError("a symmetry operation changes the volume")
         return np.linalg.inv(self.rotation).round().astype(int)
 
+    def cartesian(self, cell_cv: Array) -> Array:
+        """W for Cartesian column vectors."""
+        return cell_cv.T @ self.rotation @ np.linalg.inv(cell_cv.T)
+
     def inverted(self) -> "Operation":
         return Operation(self.inverse, -self.inverse @ self.translation, self.flips_spin)
 

@@ -98,11 +98,10 @@ class Unfolder(ABC):
 
     @cached_property
     def _spin_turns(self) -> dict[int, Array]:
-        operations = self._operations.items()
-        return {key: spinor_rotation(self._cartesian(operation)) for key, operation in operations}
-
-    def _cartesian(self, operation: Operation) -> Array:
-        return self.cell_cv.T @ operation.rotation @ np.linalg.inv(self.cell_cv.T)
+        return {
+            key: spinor_rotation(operation.cartesian(self.cell_cv))
+            for key, operation in self._operations.items()
+        }
 
     def _time_reversed(self, k: int, c_bx: Array) -> Array:
         """The complex conjugate, if mesh point k needs time reversal."""
@@ -170,7 +169,7 @@ class Unfolder(ABC):
         """D for an atom's shells. It is kept, since a dense mesh uses it thousands of times."""
         key = (id(operation), *shells)
         if key not in self._turns:
-            rotation_vv = self._cartesian(operation)
+            rotation_vv = operation.cartesian(self.cell_cv)
             blocks = [harmonic_rotation(degree, rotation_vv) for degree in shells]
             self._turns[key] = block_diag(*blocks)
         return self._turns[key]

@@ -125,8 +125,7 @@ class SpinorProbes:
 
     def test(self, operation: Operation) -> bool | None:
         """None if the operation keeps no k-point."""
-        cell_vc = self._file.cell_cv.T
-        turn_st = spinor_rotation(cell_vc @ operation.rotation @ np.linalg.inv(cell_vc))
+        turn_st = spinor_rotation(operation.cartesian(self._file.cell_cv))
         sign = 1
         if operation.flips_spin:
             sign = -1
