@@ -48,7 +48,8 @@ class Amplitudes:
     """With a `threshold`, a cluster sees only the orbitals that had more charge on one atom.
 
     Those lists are the screen. From `sketch_from` orbitals on, a sketch helps to renew it; from
-    `sparse_from` on, an objective may offer a sparse model.
+    `sparse_from` on, an objective may offer a sparse model; from `single_from` on, every scan
+    keeps the blocks' precision.
     """
 
     def __init__(
@@ -57,12 +58,14 @@ class Amplitudes:
         threshold: float | None = None,
         sketch_from: float = np.inf,
         sparse_from: float = np.inf,
+        single_from: float = np.inf,
     ) -> None:
         self.clusters = clusters
         self.processes = clusters.processes
         self.threshold = threshold
         self._sketch_from = sketch_from
         self.sparse_from = sparse_from
+        self._single_from = single_from
         self._seen: dict[int, Array] = {}  # for each atom, whether it sees each orbital
         self._listed: dict[int, Array] = {}  # for each cluster, by its first atom
 
@@ -83,6 +86,8 @@ class Amplitudes:
             least = self.threshold
             if not gauge.is_single:
                 least /= SAFETY
+            if gauge.n_orbitals >= self._single_from:
+                gauge = gauge.with_precision(self.clusters.dtype)
             for wave, patches in self.scan(gauge, least):
                 yield wave, self._sifted(wave, patches, self.threshold, least)
             return
@@ -100,7 +105,7 @@ class Amplitudes:
         own_value = 0.0
         gamma_qnb = None
         for wave, patches in self.waves(gauge, refresh):
-            part_qnb = np.zeros(wave.u_qnb.shape, gauge.dtype)
+            part_qnb = np.zeros(wave.u_qnb.shape, wave.u_qnb.dtype)
             for patch in patches:
                 part, d_Rnr = terms(patch)
                 own_value += part
@@ -219,7 +224,11 @@ def screened_amplitudes(clusters: Clusters, numerics: Numerics) -> Amplitudes:
     if clusters.n_bands < numerics.screen_from:
         return Amplitudes(clusters)
     return Amplitudes(
-        clusters, numerics.screened_charge, numerics.sketch_screen_from, numerics.sparse_from
+        clusters,
+        numerics.screened_charge,
+        numerics.sketch_screen_from,
+        numerics.sparse_from,
+        numerics.single_scans_from,
     )
 
 

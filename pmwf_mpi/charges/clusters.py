@@ -9,7 +9,7 @@ import numpy as np
 
 from pmwf_mpi.charges.block import AtomOperators
 from pmwf_mpi.charges.store import BlockStore
-from pmwf_mpi.common.arrays import Array, split
+from pmwf_mpi.common.arrays import Array, split, starts_of
 from pmwf_mpi.crystal.lattice import compact_groups
 from pmwf_mpi.problem.numerics import atoms_per_cluster
 
@@ -79,20 +79,23 @@ class Clusters:
                 operators = [store.operators[a].for_components(n_components) for a in atoms[group]]
                 self.all.append(Cluster(atoms[group], operators))
 
-        self.n_bytes = 0
-        self.n_streamed_bytes = 0
-        for cluster in self.all:
-            size = len(self.processes.own_kpoints) * cluster.n_rows * n_bands * dtype.itemsize
-            self.n_bytes += size
-            if self.n_bytes <= budget:
-                cluster.factor_qrb = self._read(cluster)
-            else:
-                self.n_streamed_bytes += size
-        self.spare_bytes = budget - (self.n_bytes - self.n_streamed_bytes)
+        n_kpoints = len(self.processes.own_kpoints)
+        start_x = starts_of(np.array([cluster.n_rows for cluster in self.all], int))
+        start_x *= n_kpoints * n_bands
+        n_held = np.count_nonzero(start_x[1:] * dtype.itemsize <= budget)
+        # Many small arrays would stay with the process after `release`; one large one does not.
+        memory = np.empty(start_x[n_held], dtype)
+        for cluster, (start, stop) in zip(self.all[:n_held], pairwise(start_x), strict=False):
+            cluster.factor_qrb = self._read(cluster, memory[start:stop])
+        self.n_bytes = int(start_x[-1]) * dtype.itemsize
+        self.n_streamed_bytes = self.n_bytes - memory.nbytes
+        self.spare_bytes = budget - memory.nbytes
 
-    def _read(self, cluster: Cluster) -> Array:
+    def _read(self, cluster: Cluster, memory: Array | None = None) -> Array:
         shape = (len(self.processes.own_kpoints), cluster.n_rows, self.n_bands)
-        factor_qrb = np.empty(shape, self.dtype)
+        if memory is None:
+            memory = np.empty(shape, self.dtype)
+        factor_qrb = memory.reshape(shape)
         for atom, _, rows in cluster.members():
             self._store.read(atom, factor_qrb[:, rows])
         return factor_qrb

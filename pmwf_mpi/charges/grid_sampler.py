@@ -24,12 +24,11 @@ from pmwf_mpi.common.arrays import (
 from pmwf_mpi.orbitals.bands import BandSet
 from pmwf_mpi.orbitals.bloch import BlochOrbitals
 from pmwf_mpi.orbitals.grids import GridSpace
-from pmwf_mpi.orbitals.stream import BandScatter, batch_size, deal_of
+from pmwf_mpi.orbitals.points import PointScatter
+from pmwf_mpi.orbitals.stream import BANDS_PER_PRODUCT, batch_size, deal_of
 from pmwf_mpi.parallel.comm import collective
 from pmwf_mpi.problem.sizes import Sizes
 
-# Matrix products with fewer bands than this are slow.
-BANDS_PER_PRODUCT = 32
 # Less room than this for χ would only multiply the reading.
 LEAST_SKETCH_BYTES = 2**24
 # The two passes' part of a round's time, and the steps of the compression that follows them.
@@ -187,8 +186,8 @@ class GridSampler(Sampler):
         dtype = self.orbitals.dtype(self.precision)
         wanted, atom_rows = self._table_layout(atoms)
 
-        def scatter_of(orbitals: BlochOrbitals) -> BandScatter:
-            return BandScatter(orbitals, bands, processes.along_atoms, wanted, dtype, True)
+        def scatter_of(orbitals: BlochOrbitals) -> PointScatter:
+            return PointScatter(orbitals, bands, processes.along_atoms, wanted, dtype)
 
         scatter = scatter_of(self.orbitals)
         rounds = scatter.wide_rounds(BANDS_PER_PRODUCT)

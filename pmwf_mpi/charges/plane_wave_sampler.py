@@ -5,7 +5,7 @@ from typing import cast
 
 import numpy as np
 
-from pmwf_mpi.charges.grid_sampler import BANDS_PER_PRODUCT, GridSampler
+from pmwf_mpi.charges.grid_sampler import GridSampler
 from pmwf_mpi.charges.sampler import Poll
 from pmwf_mpi.common.arrays import (
     Array,
@@ -19,7 +19,7 @@ from pmwf_mpi.common.arrays import (
 from pmwf_mpi.orbitals.bands import BandSet
 from pmwf_mpi.orbitals.bloch import Bands, BlochOrbitals
 from pmwf_mpi.orbitals.grids import GridSpace
-from pmwf_mpi.orbitals.stream import joined, own_batches
+from pmwf_mpi.orbitals.stream import BANDS_PER_PRODUCT, joined, own_batches
 from pmwf_mpi.parallel.comm import collective
 from pmwf_mpi.problem.sizes import Sizes
 
@@ -31,6 +31,12 @@ MIXED_SKETCH_TIME = 0.1
 
 class PlaneWaveSampler(GridSampler):
     """With many bands, it mixes their coefficients before the FFT, and not their values after."""
+
+    # The last mixtures, by k-point and width. At one k-point, all rounds use the same.
+    _last: tuple[tuple[int, int], BlochOrbitals] | None = None
+
+    def release(self) -> None:
+        self._last = None
 
     def _sketch_time(self, width: int) -> float:
         if mixing_pays(len(self.bands), width):
@@ -52,6 +58,13 @@ class PlaneWaveSampler(GridSampler):
 
     @collective
     def _mixtures(self, k: int, width: int) -> BlochOrbitals:
+        if self._last is None or self._last[0] != (k, width):
+            self._last = None  # to make room
+            self._last = ((k, width), self._mixed(k, width))
+        return self._last[1]
+
+    @collective
+    def _mixed(self, k: int, width: int) -> BlochOrbitals:
         """The columns of φ Ω at k as scalar bands, which take far fewer FFTs than φ does.
 
         They are summed in double precision, so that they are the same on any number of ranks.
@@ -65,7 +78,7 @@ class PlaneWaveSampler(GridSampler):
         c_wG = np.zeros((width, cast(GridSpace, orbitals.space).size(k)), complex)
         p_wi = np.zeros((width, orbitals.projectors.starts[-1]), omega_wb.dtype)
         first = self.bands.start
-        for group in joined(own_batches(orbitals, self.bands, comm), BANDS_PER_PRODUCT // 2):
+        for group in joined(own_batches(orbitals, self.bands, comm), BANDS_PER_PRODUCT):
             parts = [orbitals.read(self.bands.spin, k, batch) for batch in group]
             mixing_wx = merged(omega_wsb[:, :, np.r_[tuple(group)] - first].swapaxes(1, 2), 1)
             for total_wx, pieces in zip((c_wG, p_wi), zip(*parts, strict=True), strict=True):
@@ -86,8 +99,8 @@ class PlaneWaveSampler(GridSampler):
             return plain
         n_waves = cast(GridSpace, sizes.orbitals.space).size(0)
         holding = plain + 2 * sizes.real_bytes * width * n_waves
-        # The sums and one batch, each in double and in single precision.
-        summing = (16 + 8) * (width + BANDS_PER_PRODUCT // 2) * n_waves
+        # The sums in double and in single precision, and a group of bands twice.
+        summing = ((16 + 8) * width + 2 * 8 * BANDS_PER_PRODUCT) * n_waves
         return max(holding, summing)
 
 

@@ -82,7 +82,8 @@ class Tangents:
 
     @collective
     def gradient(self, gauge: Gauge, derivative_qnb: Array) -> Array:
-        """G = Γ U† - U Γ†, whose element G_nm(R) is d(value)/dX_nm(R)."""
+        """G = Γ U† - U Γ†, whose element G_nm(R) is d(value)/dX_nm(R); as precise as Γ."""
+        gauge = gauge.with_precision(derivative_qnb.dtype)
         return self.antisymmetrize(gauge.overlaps(derivative_qnb))
 
     @collective

@@ -26,6 +26,7 @@ from pmwf_mpi.integrals.position import position_bytes
 from pmwf_mpi.integrals.probes import OnSite, Probes, on_site_terms
 from pmwf_mpi.integrals.slabs import Pair, Slabs, slab_bytes
 from pmwf_mpi.orbitals.grids import GridSpace
+from pmwf_mpi.orbitals.points import PointScatter
 from pmwf_mpi.orbitals.stream import BandScatter, components_in_columns, own_batches
 from pmwf_mpi.parallel.comm import collective
 from pmwf_mpi.parallel.rows import RowExchange
@@ -100,7 +101,7 @@ class GridIntegrals(Integrals):
         p_qisb = np.empty((len(gauge.u_qnb), len(own), n_components, len(self.bands)), gauge.dtype)
         for q, k in enumerate(self.processes.own_kpoints):
             wanted = cast(GridSpace, self.orbitals.space).size(k) + own
-            scatter = BandScatter(self.orbitals, self.bands, comm, wanted, gauge.dtype, False)
+            scatter = BandScatter(self.orbitals, self.bands, comm, wanted, gauge.dtype)
             scatter.scatter_columns(k, slice(0, len(self.bands)), p_qisb[q])
         p_Rin = self.processes.to_cells(gauge.transform(merged(p_qisb, 1)), axis=2)
         p_Rin = components_in_columns(p_Rin, n_components)
@@ -122,7 +123,7 @@ class GridIntegrals(Integrals):
         )
         sums_nz = np.zeros((gauge.n_orbitals, len(probes)))
         for slab in np.array_split(points[share(len(points), comm.size, comm.rank)], n_rounds):
-            scatter = BandScatter(self.orbitals, self.bands, comm, slab, gauge.dtype, True)
+            scatter = PointScatter(self.orbitals, self.bands, comm, slab, gauge.dtype)
             values_psb = np.empty((len(slab), *shape), gauge.dtype)
             n_points = int(comm.allmax(len(slab)))
             for q, k in enumerate(self.processes.own_kpoints):

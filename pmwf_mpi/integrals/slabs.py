@@ -140,7 +140,7 @@ class Slabs:
             used_G[index] = True
         coefficients = np.flatnonzero(used_G)
         wanted = np.r_[coefficients, len(used_G) + ranges(starts[atoms], starts[atoms + 1])]
-        scatter = BandScatter(self.orbitals, self.bands, self.comm, wanted, self.dtype, False)
+        scatter = BandScatter(self.orbitals, self.bands, self.comm, wanted, self.dtype)
         n_components = self.orbitals.n_components
         table_bsx = np.empty((len(self.bands), n_components, len(wanted)), self.dtype)
         for batch in scatter.rounds:

@@ -34,7 +34,7 @@ class Point:
 class Iterate:
     """Keeps `point` and `state` in step.
 
-    `confirmed` says that the point was evaluated in double precision, and with no old screen.
+    `confirmed` says that the point is orthonormal in double precision, and has a new screen.
     """
 
     @collective

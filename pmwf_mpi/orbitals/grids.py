@@ -11,6 +11,7 @@ from scipy import fft
 from pmwf_mpi.common.arrays import Array, bloch_phase, work
 from pmwf_mpi.crystal.quadrature import UniformGrid, box_shape
 from pmwf_mpi.crystal.symmetry import Operation
+from pmwf_mpi.orbitals.real_transform import RealTransform, products_pay
 from pmwf_mpi.orbitals.space import Space
 
 # Bands are transformed together up to this many grid points, which stay in the cache.
@@ -48,6 +49,10 @@ class GridSpace(Space):
     @abstractmethod
     def to_grid(self, k: int, c_bx: Array, dtype: np.dtype) -> Array:
         """u(r) √dV as [band, point]."""
+
+    def gives_columns(self, dtype: np.dtype) -> bool:
+        """Whether `to_grid` keeps the bands side by side in memory."""
+        return False
 
     @abstractmethod
     def terms(self, k: int, other: int, g_c: Array, real: bool) -> Terms:
@@ -95,8 +100,17 @@ class PlaneWaveSpace(GridSpace):
     def __init__(self, grid: UniformGrid, miller: Callable[[int], Array]) -> None:
         super().__init__(grid)
         self.miller = lru_cache(maxsize=CACHED_KPOINTS)(miller)
+        self._real_transform = lru_cache(maxsize=1)(self._new_real_transform)
+
+    def _new_real_transform(self, k: int, dtype: np.dtype) -> RealTransform:
+        return RealTransform(self.miller(k), self.grid.shape, dtype)
+
+    def gives_columns(self, dtype: np.dtype) -> bool:
+        return products_pay(self.grid.shape, dtype)
 
     def to_grid(self, k: int, c_bG: Array, dtype: np.dtype) -> Array:
+        if self.gives_columns(dtype):
+            return self._real_transform(k, dtype)(c_bG).T
         transform = _SphereTransform(self.miller(k), self.grid.shape, dtype)
         values = np.empty((len(c_bG), *self.grid.shape), dtype)
         step = max(1, CACHED_POINTS // self.grid.size)

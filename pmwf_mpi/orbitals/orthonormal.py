@@ -19,6 +19,7 @@ from pmwf_mpi.common.arrays import (
 from pmwf_mpi.common.errors import InputError
 from pmwf_mpi.orbitals.bloch import BlochOrbitals, Projectors, mixed_bands
 from pmwf_mpi.orbitals.datasets import Datasets
+from pmwf_mpi.orbitals.grid_projections import grid_projector
 from pmwf_mpi.orbitals.grids import find_waves
 from pmwf_mpi.orbitals.projections import (
     ATOMS_PER_PRODUCT,
@@ -152,6 +153,9 @@ def _overlaps(
     s_bb = np.zeros((len(copy.own_bands(entry)), n_bands), orbitals.dtype(np.dtype(float)))
     shape = (n_bands, orbitals.n_components)
     p_bsi = np.zeros((*shape, widths[comm.rank]), orbitals.dtype(precision))
+    projector = grid_projector(orbitals, x, precision)
+    if projector is not None:
+        projector.project(copy, entry, shares[comm.rank], p_bsi)
     for _, columns, c_bsG in copy.slabs(entry, np.flatnonzero(count_G)[-1] + 1):
         root_G = np.sqrt(count_G[columns]).astype(precision)
         c_bsG = with_precision(c_bsG, precision) * root_G
@@ -159,7 +163,7 @@ def _overlaps(
         if orbitals.real:
             c_bx = as_real(c_bx)
         s_bb += summed_overlaps(comm, c_bx.T[None], c_bx.T[None], owned)[0]
-        if orbitals.datasets is None or origin.miller is None:
+        if orbitals.datasets is None or origin.miller is None or projector is not None:
             continue
         waves = (origin.miller(x)[columns], origin.kpoints_xc[x])
         c_xG = merged(c_bsG * root_G).astype(number_type(precision, real=False), copy=False)

@@ -17,6 +17,9 @@ BATCH_BYTES = 2**24
 SMALLEST_BATCH = 4
 LARGEST_BATCH = 128
 
+# Matrix products with fewer bands than this are slow.
+BANDS_PER_PRODUCT = 32
+
 # Rows that are transposed at once, so that they stay in the cache.
 TRANSPOSED_ROWS = 1024
 
@@ -85,15 +88,15 @@ def joined(pieces: list[slice], least: int) -> list[list[slice]]:
     return [pieces[group] for group in batches(0, len(pieces), ceil_div(least, longest))]
 
 
-def _shifted(part: slice, offset: int) -> slice:
+def shifted(part: slice, offset: int) -> slice:
     return slice(part.start + offset, part.stop + offset)
 
 
 class BandScatter:
-    """Splits reading and FFTs over the ranks of a k-group, and sends each what it wants.
+    """Splits the reading over the ranks of a k-group, and sends each what it wants.
 
-    The sorted `wanted` count coefficients, and then projectors. With `on_grid`, grid points take
-    the place of plane waves. In each of `rounds`, every rank reads one batch.
+    The sorted `wanted` count coefficients, and then projectors. In each of `rounds`, every rank
+    reads one batch.
     """
 
     @collective
@@ -104,37 +107,38 @@ class BandScatter:
         comm: Comm,
         wanted: Array,
         dtype: np.dtype,
-        on_grid: bool,
     ) -> None:
         self.orbitals = orbitals
         self.bands = bands
         self.comm = comm
         self.dtype = dtype
-        self._on_grid = on_grid
         self._requests = comm.allgather_objects(wanted)
         self._deal = deal_of(orbitals, bands, comm)
         self.rounds = self._rounds(slice(0, len(bands)))
 
     def _rounds(self, batch: slice) -> list[slice]:
         start = self.bands.start
-        return [_shifted(piece, -start) for piece in self._deal.rounds(_shifted(batch, start))]
+        return [shifted(piece, -start) for piece in self._deal.rounds(shifted(batch, start))]
 
     def wide_rounds(self, least: int) -> list[slice]:
         """Whole `rounds`, joined until they have about this many bands."""
         return [slice(group[0].start, group[-1].stop) for group in joined(self.rounds, least)]
 
+    def _read(self, k: int, batch: slice) -> tuple[Array, Array]:
+        """Coefficients and projections, with a row for each component of a band."""
+        c_bsx, p_bsi = self.orbitals.read(self.bands.spin, k, batch)
+        return merged(c_bsx), merged(p_bsi)
+
     @collective
     def scatter(self, k: int, batch: slice) -> Array:
         """One of `rounds` at one k-point, as [band, s, wanted]."""
-        own = self._deal.batches(_shifted(batch, self.bands.start), self.comm.rank)
+        own = self._deal.batches(shifted(batch, self.bands.start), self.comm.rank)
         (mine,) = own or [slice(0, 0)]
         n_bands = mine.stop - mine.start
         shape = (n_bands, self.orbitals.n_components)
         parts = [np.empty((*shape, len(wanted_x)), self.dtype) for wanted_x in self._requests]
         if n_bands:
-            c_bx, p_bi = map(merged, self.orbitals.read(self.bands.spin, k, mine))
-            if self._on_grid:
-                c_bx = self.orbitals.space.to_grid(k, c_bx, self.dtype)
+            c_bx, p_bi = self._read(k, mine)
             for part_bsx, wanted_x in zip(parts, self._requests, strict=True):
                 _pick(c_bx, p_bi, wanted_x, out_bx=merged(part_bsx))
         return self.comm.alltoall(parts)
@@ -144,7 +148,7 @@ class BandScatter:
         """Fill out[wanted, s, band] with any number of bands."""
         for one_round in self._rounds(batch):
             received_bsx = self.scatter(k, one_round)
-            columns = _shifted(one_round, -batch.start)
+            columns = shifted(one_round, -batch.start)
             for rows in batches(0, len(out), TRANSPOSED_ROWS):
                 out[rows, :, columns] = received_bsx[:, :, rows].T
 
@@ -170,7 +174,7 @@ def gather_rows(
 ) -> Array:
     """The wanted coefficients of all bands at this rank's k-points, as [row, k, s and band]."""
     dtype = orbitals.dtype(precision)
-    scatter = BandScatter(orbitals, bands, processes.along_atoms, wanted, dtype, on_grid=False)
+    scatter = BandScatter(orbitals, bands, processes.along_atoms, wanted, dtype)
     shape = (len(wanted), len(processes.own_kpoints), orbitals.n_components, len(bands))
     c_xqsb = np.empty(shape, dtype)
     for q, k in enumerate(processes.own_kpoints):

@@ -16,6 +16,8 @@ from pmwf_mpi.parallel.grid import ProcessGrid
 
 # A panel of this many columns makes a product of full speed.
 PANEL = 1024
+# A term is added to a sum this many rows at a time, which saves a second array.
+ADDED_ROWS = 1024
 # Below this many rows, messages cost more than the numbers in them.
 FEW_ROWS = 192
 # Columns of a transpose that stay in the cache.
@@ -75,14 +77,16 @@ def multiply_transposed(processes: ProcessGrid, a_qnx: Array, b_qmx: Array, n_ro
         return product(a_qnx, b_qmx.swapaxes(1, 2))
     team, peers, cuts, held = _teams(processes, a_qnx.shape[1], n_rows)
 
-    @collective
-    def term(panel: slice) -> Array:
-        right_qmx = peers.allgather(b_qmx[:, :, panel], axis=1)
-        return product(team.allgather(a_qnx[:, :, panel], axis=1), right_qmx.swapaxes(1, 2))
-
-    total_qnm = term(slice(0, PANEL))
-    for panel in batches(PANEL, a_qnx.shape[2], PANEL):
-        total_qnm += term(panel)
+    total_qnm = None
+    for panel in batches(0, max(a_qnx.shape[2], 1), PANEL):
+        right_qxm = peers.allgather(b_qmx[:, :, panel], axis=1).swapaxes(1, 2)
+        left_qnx = team.allgather(a_qnx[:, :, panel], axis=1)
+        if total_qnm is None:
+            total_qnm = product(left_qnx, right_qxm)
+            continue
+        for rows in batches(0, left_qnx.shape[1], ADDED_ROWS):
+            total_qnm[:, rows] += product(left_qnx[:, rows], right_qxm)
+    assert total_qnm is not None
     if team.size == 1:
         return total_qnm
     shuffled_qnm = team.alltoall(np.split(total_qnm, cuts, axis=1), axis=2)

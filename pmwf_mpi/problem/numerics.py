@@ -14,6 +14,8 @@ LARGE = 192
 VERY_LARGE = 1000
 # Single-precision rounding must stay far below the accuracy.
 FINEST_SINGLE_ACCURACY = 1e-5
+# Single precision has a gradient to a few per cent of this tolerance.
+FINEST_SINGLE_TOLERANCE = 3e-5
 
 # A screened-out term stays this far below the tolerance. With less margin, the final check
 # often fails, and costs a step in double precision.
@@ -60,6 +62,7 @@ class Numerics:
     sparse_from: the first iterations turn only near orbitals.
     sketched_kpoints: a grid's sketch looks at this many k-points at most.
     thin_tails_from: the orbitals' tails are integrated on fewer points.
+    single_scans_from: the scan that confirms a maximum keeps the blocks' precision.
     """
 
     accuracy: float
@@ -75,6 +78,7 @@ class Numerics:
     sparse_from: float = VERY_LARGE
     thin_tails_from: float = LARGE // 2
     sketched_kpoints: int | None = None
+    single_scans_from: float = np.inf
 
     @property
     def magnet_accuracy(self) -> float:
@@ -105,6 +109,9 @@ def choose_numerics(options: Options, n_atoms: int, n_bands: int) -> Numerics:
     screen_from: float = LARGE
     if options.objective == "boys" and n_bands < VERY_LARGE:  # only the analysis uses the blocks
         screen_from = np.inf
+    single_scans_from = np.inf
+    if tolerance >= FINEST_SINGLE_TOLERANCE:
+        single_scans_from = VERY_LARGE
     return Numerics(
         accuracy=accuracy,
         tolerance=tolerance,
@@ -115,6 +122,7 @@ def choose_numerics(options: Options, n_atoms: int, n_bands: int) -> Numerics:
         faint_basis=accuracy * FAINT_BASIS,
         screened_charge=_screened_charge(options.exponent, tolerance),
         screen_from=screen_from,
+        single_scans_from=single_scans_from,
     )
 
 

@@ -9,6 +9,7 @@ from tile import tile
 import pmwf_mpi
 from pmwf_mpi.charges import plane_wave_sampler
 from pmwf_mpi.integrals import slabs
+from pmwf_mpi.orbitals.real_transform import RealTransform
 
 
 def test_a_tiled_supercell_has_the_value_of_its_cell(gpw, localized, tmp_path):
@@ -36,3 +37,18 @@ def test_thin_slabs_change_nothing(gpw, localized, monkeypatch, name, objective)
     found = pmwf_mpi.localize(gpw(name), objective=objective).channel()
     assert found.values == pytest.approx(expected.values, rel=1e-7)
     assert np.sort(found.spreads) == pytest.approx(np.sort(expected.spreads), rel=1e-5)
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_products_of_sines_and_cosines_sum_the_waves_of_any_cell(seed):
+    rng = np.random.default_rng(seed)
+    shape = tuple(rng.integers(9, 14, 3))
+    miller_Gc = np.indices((9, 9, 9)).reshape(3, -1).T - 4
+    reciprocal_cv = np.eye(3) + 0.4 * rng.standard_normal((3, 3))
+    miller_Gc = miller_Gc[np.linalg.norm(miller_Gc @ reciprocal_cv, axis=1) < 3]
+    c_bG = rng.standard_normal((3, 2 * len(miller_Gc))).view(complex)
+    c_bG += c_bG[:, ::-1].conj()  # the list reversed is that of -G
+    reduced_pc = np.indices(shape).reshape(3, -1).T / shape
+    expected_pb = np.exp(2j * np.pi * reduced_pc @ miller_Gc.T) @ c_bG.T / len(reduced_pc) ** 0.5
+    found_pb = RealTransform(miller_Gc, shape, np.dtype(float))(c_bG)
+    assert found_pb == pytest.approx(expected_pb, abs=1e-12)

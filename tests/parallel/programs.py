@@ -76,12 +76,44 @@ def as_if_large(path, folder, *options):
     from pmwf_mpi.run import plan
 
     usual = plan.numerics_for
-    plan.numerics_for = lambda *given: replace(usual(*given), sparse_from=0, sketch_screen_from=0)
+    large = {"sparse_from": 0, "sketch_screen_from": 0, "single_scans_from": 0}
+    plan.numerics_for = lambda *given: replace(usual(*given), **large)
     deferred.LARGE_BYTES = 2000
     waves.WAVE_BYTES = 0
     rows.PANEL_BYTES = 2**16
     Gauge.allgather = None
     sys.exit(main(["localize", path, "-o", folder, *options]))
+
+
+def projected_on_the_grid(path, folder):
+    """The grid's projections are those of the plane waves, and make the bands orthonormal."""
+    from pmwf_mpi.orbitals import grid_projections, real_transform
+    from pmwf_mpi.orbitals.bands import occupied_bands
+    from pmwf_mpi.orbitals.prepare import prepared
+    from pmwf_mpi.orbitals.stream import own_batches
+    from pmwf_mpi.parallel.comm import connect
+    from pmwf_mpi.parallel.grid import ProcessGrid
+    from pmwf_mpi.readers import open_input
+
+    orbitals = open_input(Path(path), datasets=Path(folder))
+    sets = [occupied_bands(orbitals, spin) for spin in range(orbitals.n_spins)]
+    processes = ProcessGrid(connect(), (1, world.size), orbitals.mesh)
+
+    def projections():
+        with prepared(orbitals, sets, processes, np.dtype(np.float32), None) as ready:
+            done = ready.orbitals
+            assert done.overlap_error < 2e-5
+            own_p = [
+                done.read(bands.spin, k, batch).projections.ravel()
+                for bands in sets
+                for k in processes.own_kpoints
+                for batch in own_batches(done, bands, processes.along_atoms)
+            ]
+        return processes.world.allgather(np.concatenate([np.zeros(0, complex), *own_p]))
+
+    expected = projections()
+    grid_projections.FEWEST_PROJECTORS = real_transform.FEWEST_POINTS = 0
+    assert 0 < abs(projections() - expected).max() < 2e-5 * abs(expected).max()
 
 
 def sketched(path, folder):

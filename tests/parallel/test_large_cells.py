@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from launch import python, summary
+from projectors import ABINIT_FOLDER, UPF_FOLDER
 from stages import with_numerics
 
 import pmwf_mpi
@@ -39,6 +40,22 @@ def test_sparse_iterations_end_at_the_dense_maximum(gpw, localized, tmp_path, ra
     assert_agrees(tmp_path, localized("si96"))
     overlap_nn = pmwf_mpi.load(tmp_path).channel().W[0].T @ localized("si96").channel().W[0]
     assert abs(overlap_nn).max(axis=1).min() > 0.9999
+
+
+@pytest.mark.parametrize(
+    ("name", "datasets", "ranks"),
+    [
+        ("qe/h2o_paw.save", UPF_FOLDER, 1),
+        ("qe/h2o_us.save", UPF_FOLDER, 5),
+        ("qe/si_us.save", UPF_FOLDER, 3),
+        ("qe/ni_so.save", UPF_FOLDER, 2),
+        ("abinit/h_afm_pawo_WFK", ABINIT_FOLDER / "Pseudodojo_paw_pw_standard", 2),
+    ],
+)
+def test_projections_on_the_grid_are_those_of_the_plane_waves(data, name, datasets, ranks):
+    arguments = ("projected_on_the_grid", data / name, datasets)
+    done = python("-m", "mpi4py", PROGRAMS, *arguments, ranks=ranks)
+    assert done.returncode == 0, done.stderr
 
 
 def test_with_whole_lists_the_sparse_model_is_exact(gpw, localized, monkeypatch):
