@@ -24,7 +24,7 @@ from pmwf_mpi.common.arrays import (
 from pmwf_mpi.orbitals.bands import BandSet
 from pmwf_mpi.orbitals.bloch import BlochOrbitals
 from pmwf_mpi.orbitals.grids import GridSpace
-from pmwf_mpi.orbitals.points import PointScatter
+from pmwf_mpi.orbitals.points import BANDS_PER_TRANSFORM, PointScatter
 from pmwf_mpi.orbitals.stream import BANDS_PER_PRODUCT, batch_size, deal_of
 from pmwf_mpi.parallel.comm import collective
 from pmwf_mpi.problem.sizes import Sizes
@@ -271,11 +271,11 @@ def _part_of(poll: Poll, start: float, stop: float) -> Poll:
 
 
 def reading_bytes(sizes: Sizes) -> float:
-    """One batch of bands as coefficients and as grid values, and in transit between ranks."""
+    """Some bands as coefficients and half transformed, and their values in transit."""
     space = cast(GridSpace, sizes.orbitals.space)
-    n_bands = min(batch_size(sizes.orbitals), ceil_div(sizes.n_bands, sizes.n_atom_groups))
-    values_bytes = space.grid.size * sizes.number_bytes
+    n_bands = max(batch_size(sizes.orbitals), BANDS_PER_TRANSFORM // sizes.n_atom_groups)
+    n_bands = min(n_bands, ceil_div(sizes.n_bands, sizes.n_atom_groups))
+    band_bytes = 3 * sizes.double_bytes * space.size(0)
     if sizes.n_atom_groups > 1:
-        values_bytes *= 3
-    n_rows = sizes.orbitals.n_components * n_bands
-    return n_rows * (values_bytes + 2 * sizes.double_bytes * space.size(0))
+        band_bytes += 3 * space.grid.size * sizes.number_bytes
+    return sizes.orbitals.n_components * n_bands * band_bytes

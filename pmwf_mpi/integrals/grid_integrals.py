@@ -156,8 +156,8 @@ class GridIntegrals(Integrals):
                 c_bG, p_bi = map(merged, orbitals.read(self.bands.spin, k, batch))
                 f_b = f_kb[k, batch.start - first : batch.stop - first] / len(orbitals.mesh)
                 f_b = f_b.repeat(orbitals.n_components)
-                values_bp = space.to_grid(k, c_bG, orbitals.dtype(precision))
-                density.charge_p += f_b.astype(precision) @ squared(values_bp)
+                for points, values_pb in space.pieces(k, c_bG, orbitals.dtype(precision)):
+                    density.charge_p[points] += squared(values_pb) @ f_b.astype(precision)
                 on_site_i = f_b @ (p_bi.conj() * orbitals.projectors.weighted(p_bi)).real
                 np.add.at(density.on_site_a, orbitals.projectors.owners, on_site_i)
         return density.allreduce(self.processes.world)

@@ -1,21 +1,20 @@
 """Orbitals given by plane waves, or by their values on a uniform grid."""
 
 from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
-from pmwf_mpi.common.arrays import Array, bloch_phase, work
+from pmwf_mpi.common.arrays import Array, batches, bloch_phase, work
 from pmwf_mpi.crystal.quadrature import UniformGrid, box_shape
 from pmwf_mpi.crystal.symmetry import Operation
-from pmwf_mpi.orbitals.real_transform import RealTransform, products_pay
 from pmwf_mpi.orbitals.space import Space
 
-# Bands are transformed together up to this many grid points, which stay in the cache.
-CACHED_POINTS = 2**18
+# The values of this many points and bands stay in the cache.
+CACHED_VALUES = 2**17
 
 # The Miller indices of this many k-points are kept: enough for one and all its neighbours.
 CACHED_KPOINTS = 16
@@ -47,12 +46,21 @@ class GridSpace(Space):
         return self.grid.size
 
     @abstractmethod
+    def pieces(
+        self, k: int, c_bx: Array, dtype: np.dtype, used_x: Array | None = None
+    ) -> Iterator[tuple[slice, Array]]:
+        """Successive points, and u(r) √dV there as [point, band].
+
+        Planes of the first axis that are not `used_x` may be left out.
+        """
+
     def to_grid(self, k: int, c_bx: Array, dtype: np.dtype) -> Array:
         """u(r) √dV as [band, point]."""
-
-    def gives_columns(self, dtype: np.dtype) -> bool:
-        """Whether `to_grid` keeps the bands side by side in memory."""
-        return False
+        values_bp = np.empty((len(c_bx), self.grid.size), dtype)
+        if len(c_bx):
+            for points, values_pb in self.pieces(k, c_bx, dtype):
+                values_bp[:, points] = values_pb.T
+        return values_bp
 
     @abstractmethod
     def terms(self, k: int, other: int, g_c: Array, real: bool) -> Terms:
@@ -81,8 +89,11 @@ class GridSpace(Space):
 class ValueSpace(GridSpace):
     """The coefficients are u(r) √dV."""
 
-    def to_grid(self, k: int, c_bp: Array, dtype: np.dtype) -> Array:
-        return c_bp.astype(dtype, copy=False)
+    def pieces(
+        self, k: int, c_bp: Array, dtype: np.dtype, used_x: Array | None = None
+    ) -> Iterator[tuple[slice, Array]]:
+        for points in batches(0, self.grid.size, 1 + CACHED_VALUES // len(c_bp)):
+            yield points, c_bp[:, points].T.astype(dtype, "C")
 
     def size(self, k: int) -> int:
         return self.grid.size
@@ -100,24 +111,15 @@ class PlaneWaveSpace(GridSpace):
     def __init__(self, grid: UniformGrid, miller: Callable[[int], Array]) -> None:
         super().__init__(grid)
         self.miller = lru_cache(maxsize=CACHED_KPOINTS)(miller)
-        self._real_transform = lru_cache(maxsize=1)(self._new_real_transform)
+        self._transform = lru_cache(maxsize=1)(self._new_transform)
 
-    def _new_real_transform(self, k: int, dtype: np.dtype) -> RealTransform:
-        return RealTransform(self.miller(k), self.grid.shape, dtype)
+    def _new_transform(self, k: int, dtype: np.dtype) -> "_SphereTransform":
+        return _SphereTransform(self.miller(k), self.grid.shape, dtype)
 
-    def gives_columns(self, dtype: np.dtype) -> bool:
-        return products_pay(self.grid.shape, dtype)
-
-    def to_grid(self, k: int, c_bG: Array, dtype: np.dtype) -> Array:
-        if self.gives_columns(dtype):
-            return self._real_transform(k, dtype)(c_bG).T
-        transform = _SphereTransform(self.miller(k), self.grid.shape, dtype)
-        values = np.empty((len(c_bG), *self.grid.shape), dtype)
-        step = max(1, CACHED_POINTS // self.grid.size)
-        for first in range(0, len(c_bG), step):
-            batch = slice(first, first + step)
-            values[batch] = transform(c_bG[batch])
-        return values.reshape(len(c_bG), self.grid.size)
+    def pieces(
+        self, k: int, c_bG: Array, dtype: np.dtype, used_x: Array | None = None
+    ) -> Iterator[tuple[slice, Array]]:
+        return self._transform(k, dtype).pieces(c_bG, used_x)
 
     def size(self, k: int) -> int:
         return len(self.miller(k))
@@ -169,22 +171,30 @@ class _SphereTransform:
         self.filled_z, z_G = _distinct(z_G, shape[2])
         self.places_G = (x_G * len(self.filled_y) + y_G) * len(self.filled_z) + z_G
 
-    def __call__(self, c_bG: Array) -> Array:
+    def pieces(self, c_bG: Array, used_x: Array | None) -> Iterator[tuple[slice, Array]]:
+        """The last two axes are done a few planes at a time, which never leave the cache."""
         n_bands = len(c_bG)
         nx, ny, nz = self.shape
+        n_y, n_z = len(self.filled_y), len(self.filled_z)
 
-        lines = np.zeros((n_bands, nx, len(self.filled_y), len(self.filled_z)), self.complex_type)
-        lines.reshape(n_bands, -1)[:, self.places_G] = c_bG.take(self.used_G, axis=1)
+        lines = np.zeros((nx, n_y, n_z, n_bands), self.complex_type)
+        lines.reshape(-1, n_bands)[self.places_G] = c_bG.take(self.used_G, axis=1).T
+        lines = fft.ifft(lines, axis=0, norm="ortho", overwrite_x=True)
+        work.flops += int(5 * np.log2(nx) * lines.size)
 
-        planes = np.zeros((n_bands, nx, ny, len(self.filled_z)), self.complex_type)
-        planes[:, :, self.filled_y] = fft.ifft(lines, axis=1, norm="ortho", overwrite_x=True)
-
-        box = np.zeros((n_bands, nx, ny, self.last_length), self.complex_type)
+        n_planes = min(nx, 1 + CACHED_VALUES // (ny * nz * n_bands))
+        planes = np.zeros((n_planes, ny, n_z, n_bands), self.complex_type)
+        box = np.zeros((n_planes, ny, self.last_length, n_bands), self.complex_type)
         filled_z = _as_slice(self.filled_z)
-        box[..., filled_z] = fft.ifft(planes, axis=2, norm="ortho", overwrite_x=True)
-
-        work.flops += int(5 * np.log2(self.shape) @ [lines.size, planes.size, box.size])
-        return self.last_transform(box, nz, norm="ortho", overwrite_x=True)
+        for some in batches(0, nx, n_planes):
+            if used_x is not None and not used_x[some].any():
+                continue
+            own = slice(some.stop - some.start)
+            planes[own, self.filled_y] = lines[some]
+            box[own, :, filled_z] = fft.ifft(planes[own], axis=1, norm="ortho")
+            values = self.last_transform(box[own], nz, axis=2, norm="ortho")
+            work.flops += int(5 * np.log2([ny, nz]) @ [planes[own].size, box[own].size])
+            yield slice(some.start * ny * nz, some.stop * ny * nz), values.reshape(-1, n_bands)
 
 
 def _distinct(index_x: Array, count: int) -> tuple[Array, Array]:

@@ -124,11 +124,6 @@ class BandScatter:
         """Whole `rounds`, joined until they have about this many bands."""
         return [slice(group[0].start, group[-1].stop) for group in joined(self.rounds, least)]
 
-    def _read(self, k: int, batch: slice) -> tuple[Array, Array]:
-        """Coefficients and projections, with a row for each component of a band."""
-        c_bsx, p_bsi = self.orbitals.read(self.bands.spin, k, batch)
-        return merged(c_bsx), merged(p_bsi)
-
     @collective
     def scatter(self, k: int, batch: slice) -> Array:
         """One of `rounds` at one k-point, as [band, s, wanted]."""
@@ -138,7 +133,7 @@ class BandScatter:
         shape = (n_bands, self.orbitals.n_components)
         parts = [np.empty((*shape, len(wanted_x)), self.dtype) for wanted_x in self._requests]
         if n_bands:
-            c_bx, p_bi = self._read(k, mine)
+            c_bx, p_bi = map(merged, self.orbitals.read(self.bands.spin, k, mine))
             for part_bsx, wanted_x in zip(parts, self._requests, strict=True):
                 _pick(c_bx, p_bi, wanted_x, out_bx=merged(part_bsx))
         return self.comm.alltoall(parts)

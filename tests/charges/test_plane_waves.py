@@ -8,8 +8,9 @@ from tile import tile
 
 import pmwf_mpi
 from pmwf_mpi.charges import plane_wave_sampler
+from pmwf_mpi.crystal.quadrature import UniformGrid
 from pmwf_mpi.integrals import slabs
-from pmwf_mpi.orbitals.real_transform import RealTransform
+from pmwf_mpi.orbitals import grids
 
 
 def test_a_tiled_supercell_has_the_value_of_its_cell(gpw, localized, tmp_path):
@@ -39,16 +40,20 @@ def test_thin_slabs_change_nothing(gpw, localized, monkeypatch, name, objective)
     assert np.sort(found.spreads) == pytest.approx(np.sort(expected.spreads), rel=1e-5)
 
 
-@pytest.mark.parametrize("seed", range(5))
-def test_products_of_sines_and_cosines_sum_the_waves_of_any_cell(seed):
+@pytest.mark.parametrize("dtype", [float, complex])
+@pytest.mark.parametrize("seed", range(3))
+def test_planes_hold_the_sum_of_the_waves_in_any_cell(monkeypatch, seed, dtype):
+    monkeypatch.setattr(grids, "CACHED_VALUES", 1000)
     rng = np.random.default_rng(seed)
     shape = tuple(rng.integers(9, 14, 3))
     miller_Gc = np.indices((9, 9, 9)).reshape(3, -1).T - 4
     reciprocal_cv = np.eye(3) + 0.4 * rng.standard_normal((3, 3))
     miller_Gc = miller_Gc[np.linalg.norm(miller_Gc @ reciprocal_cv, axis=1) < 3]
     c_bG = rng.standard_normal((3, 2 * len(miller_Gc))).view(complex)
-    c_bG += c_bG[:, ::-1].conj()  # the list reversed is that of -G
+    if dtype is float:
+        c_bG += c_bG[:, ::-1].conj()  # the list reversed is that of -G
     reduced_pc = np.indices(shape).reshape(3, -1).T / shape
-    expected_pb = np.exp(2j * np.pi * reduced_pc @ miller_Gc.T) @ c_bG.T / len(reduced_pc) ** 0.5
-    found_pb = RealTransform(miller_Gc, shape, np.dtype(float))(c_bG)
-    assert found_pb == pytest.approx(expected_pb, abs=1e-12)
+    expected_bp = c_bG @ np.exp(2j * np.pi * miller_Gc @ reduced_pc.T) / len(reduced_pc) ** 0.5
+    grid = UniformGrid(np.linalg.inv(reciprocal_cv).T, shape, np.ones(3, bool))
+    space = grids.PlaneWaveSpace(grid, lambda k: miller_Gc)
+    assert space.to_grid(0, c_bG, np.dtype(dtype)) == pytest.approx(expected_bp, abs=1e-12)

@@ -87,7 +87,7 @@ def as_if_large(path, folder, *options):
 
 def projected_on_the_grid(path, folder):
     """The grid's projections are those of the plane waves, and make the bands orthonormal."""
-    from pmwf_mpi.orbitals import grid_projections, real_transform
+    from pmwf_mpi.orbitals import grid_projections
     from pmwf_mpi.orbitals.bands import occupied_bands
     from pmwf_mpi.orbitals.prepare import prepared
     from pmwf_mpi.orbitals.stream import own_batches
@@ -112,7 +112,7 @@ def projected_on_the_grid(path, folder):
         return processes.world.allgather(np.concatenate([np.zeros(0, complex), *own_p]))
 
     expected = projections()
-    grid_projections.FEWEST_PROJECTORS = real_transform.FEWEST_POINTS = 0
+    grid_projections.FEWEST_PROJECTORS = 0
     assert 0 < abs(projections() - expected).max() < 2e-5 * abs(expected).max()
 
 
