@@ -87,14 +87,12 @@ def _density_matrices(channel: Channel, n_atoms: int) -> Array:
     """Σ_n |ψ_n⟩⟨ψ_n| over the valence orbitals, in the model functions of each atom."""
     if not channel.orbitals:
         return np.zeros((n_atoms, N_SHAPES, N_SHAPES))
-    n_shapes = channel.shapes.shape[2]
-    density_aff = np.zeros((n_atoms, n_shapes, n_shapes), complex)
-    valence_n = _is_valence(channel)
-    # The padding has shapes of zero.
-    for atom_n, shape_nf in zip(channel.main_atoms.T, channel.shapes.swapaxes(0, 1), strict=True):
-        shape_nf = shape_nf[valence_n]
-        np.add.at(density_aff, atom_n[valence_n], shape_nf[:, :, None] * shape_nf[:, None].conj())
-    return density_aff
+    # The padding has shapes of zero, and no atom.
+    counted_nj = _is_valence(channel)[:, None] & (channel.main_atoms >= 0)
+    atom_x = channel.main_atoms[counted_nj]
+    shape_xf = channel.shapes[counted_nj][np.argsort(atom_x, kind="stable")]
+    by_atom = np.split(shape_xf, np.cumsum(np.bincount(atom_x, minlength=n_atoms))[:-1])
+    return np.array([own_xf.T @ own_xf.conj() for own_xf in by_atom])
 
 
 def _by_moment(channel: Channel, moment_a: Array, log: Log) -> Array:

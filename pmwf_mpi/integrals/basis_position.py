@@ -7,8 +7,10 @@ from scipy import sparse
 
 from pmwf_mpi.common.arrays import (
     Array,
+    batches,
     bloch_phase,
     ceil_div,
+    merged,
     number_type,
     product,
     ranges,
@@ -25,6 +27,8 @@ from pmwf_mpi.parallel.products import summed_overlaps
 
 # Neighbouring tiles share most functions, so their matrices are added before they are applied.
 TILES_PER_BRICK = 16
+# Narrow strips waste little of a triangle, and still make a product of full speed.
+ROWS_PER_STRIP = 32
 
 
 class _Brick(NamedTuple):
@@ -54,7 +58,7 @@ def position_rows(
     applied_gqxb = np.zeros((len(neighbours.place_gq), *c_qxb.shape), dtype)
     n_bricks = max(1, ceil_div(len(tiles.numbers), TILES_PER_BRICK))
     for group in compact_groups(tiles.centres_tv, np.ones(len(tiles.numbers)), n_bricks):
-        brick = _brick(orbitals.stencil, tiles, group)
+        brick = _brick(orbitals.stencil, tiles, group, not orbitals.mesh.kpoints.any())
         rows = np.searchsorted(wanted, brick.index_M)
         if not len(rows) or not len(own_qc):
             continue
@@ -93,20 +97,29 @@ def _folding(rows: Array, dtype: np.dtype) -> tuple[Array, sparse.csr_array]:
     return distinct, sparse.csr_array(entries, (len(distinct), len(rows)))
 
 
-def _brick(stencil: Stencil, tiles: OwnTiles, group: Array) -> _Brick:
+def _brick(stencil: Stencil, tiles: OwnTiles, group: Array, at_gamma: bool) -> _Brick:
+    """A function is named by its index and its cell. At Γ alone, its images count as one."""
     members = list(tiles.each(group))
-    # A function is named by its index and its cell.
-    names = [np.c_[tile.basis.index, tile.basis.cells] for tile in members]
+    names = [np.c_[tile.basis.index, tile.basis.cells * (not at_gamma)] for tile in members]
     names_Mx, places = np.unique(
         np.vstack([np.zeros((0, 4), int), *names]), axis=0, return_inverse=True
     )
     places = places.ravel()
-    z_zMM = np.zeros((2 * len(stencil.weights), len(names_Mx), len(names_Mx)), tiles.precision)
+    half_zMM = np.zeros((2 * len(stencil.weights), len(names_Mx), len(names_Mx)), tiles.precision)
     for tile in members:
-        values_Mp = tile.basis.values
-        own_places, places = np.split(places, [len(values_Mp)])
-        block = np.ix_(own_places, own_places)
-        waves_zp = stencil.phases(tile.positions_pv).view(float).T.astype(tiles.precision)
-        for z_MM, wave_p in zip(z_zMM, waves_zp, strict=True):
-            z_MM[block] += product(values_Mp * wave_p, values_Mp.T)
-    return _Brick(names_Mx[:, 0], names_Mx[:, 1:], z_zMM)
+        own_places, places = np.split(places, [len(tile.basis.index)])
+        waves_zp = stencil.phases(tile.positions_pv).view(float).T.astype(tiles.precision, "C")
+        _add_half(half_zMM, own_places, tile.basis.values, waves_zp)
+    return _Brick(names_Mx[:, 0], names_Mx[:, 1:], half_zMM + half_zMM.swapaxes(1, 2))
+
+
+def _add_half(half_zMM: Array, place_M: Array, values_Mp: Array, waves_zp: Array) -> None:
+    """Add a matrix H with H + Hᵀ = Σ_p f_μ wave f_ν: the strips of its upper triangle."""
+    for rows in batches(0, len(values_Mp), ROWS_PER_STRIP):
+        weighted_zMp = values_Mp[rows] * waves_zp[:, None]
+        n_parts, n_rows, _ = weighted_zMp.shape
+        strip_xM = product(merged(weighted_zMp), values_Mp[rows.start :].T)
+        strip_xM[:, :n_rows] /= 2
+        flat_x = (place_M[rows, None] * half_zMM.shape[2] + place_M[rows.start :]).ravel()
+        for half_MM, strip_x in zip(half_zMM, strip_xM.reshape(n_parts, -1), strict=True):
+            np.add.at(half_MM.reshape(-1), flat_x, strip_x)
