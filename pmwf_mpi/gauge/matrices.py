@@ -56,22 +56,36 @@ def newton_schulz(
 
 
 @collective
+def _second_order(processes: ProcessGrid, u_qnx: Array, defect_qnm: Array) -> Array:
+    """U ← (1 - δ/2 + 3δ²/8) U, which leaves the defect 5δ³/8, for less work than two steps."""
+    n_rows = defect_qnm.shape[2]
+    series_qnm = gram(processes, defect_qnm, n_rows)
+    series_qnm *= 3 / 4
+    series_qnm -= defect_qnm
+    series_qnm /= 2
+    add_to_diagonal(series_qnm, processes.own_rows(n_rows), 1)
+    return multiply(processes, series_qnm, u_qnx)
+
+
+@collective
 def polish(processes: ProcessGrid, u_qnx: Array, n_rows: int) -> Array:
     """The polar factor of a matrix with singular values in (0, √3)."""
     for _ in range(MOST_POLISHING_STEPS):
         defect_qnm = defect(processes, u_qnx, n_rows)
         square_qn = np.einsum("qnm,qnm->qn", as_real(defect_qnm), as_real(defect_qnm))
         size = np.sqrt(processes.world.allmax(square_qn.max(initial=0)))
+        allowed = 4 * rounding(u_qnx.dtype)
+        if size <= NEGLIGIBLE_DEFECT:
+            allowed *= 100
+
         if size < SINGLE_CORRECTION and n_rows >= FEW_ROWS:
             defect_qnm = with_precision(defect_qnm, np.float32)
             defect_qnm /= 2
             u_qnx = u_qnx - multiply(processes, defect_qnm, with_precision(u_qnx, np.float32))
+        elif 5 / 8 * size**3 < allowed <= size**2:
+            return _second_order(processes, u_qnx, defect_qnm)
         else:
             u_qnx = newton_schulz(processes, u_qnx, defect_qnm)
-
-        allowed = 4 * rounding(u_qnx.dtype)
-        if size <= NEGLIGIBLE_DEFECT:
-            allowed *= 100
         if size**2 < allowed:
             break
     return u_qnx

@@ -76,14 +76,19 @@ class ProcessGrid:
         a_k = self.along_k.alltoall(np.array_split(a_q, self.along_k.size, axis))
         if len(self.mesh) == 1:
             return a_k
-        return self._transform(a_k, fft.ifftn) * self._twist(a_k)
+        a_R = self._transform(a_k, fft.ifftn)
+        if self.mesh.kpoints[0].any():
+            a_R *= self._twist(a_R)
+        return a_R
 
     @collective
     def to_kpoints(self, a_R: Array, axis: int) -> Array:
         """a^k = Σ_R exp(-ik·R) a(R), the inverse of `to_cells`."""
         a_k = a_R
         if len(self.mesh) > 1:
-            a_k = self._transform(a_R * self._twist(a_R).conj(), fft.fftn)
+            if self.mesh.kpoints[0].any():
+                a_R = a_R * self._twist(a_R).conj()
+            a_k = self._transform(a_R, fft.fftn)
         return self.along_k.alltoall(np.array_split(a_k, self.along_k.size), axis)
 
     def _twist(self, like: Array) -> Array:
