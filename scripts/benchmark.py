@@ -253,6 +253,10 @@ def boys(data: Path) -> Record:
     return {"pm": ours["default"], "boys": ours["other"]}
 
 
+def cp2k(data: Path) -> Record:
+    return peer("cp2k", ensure(data, "si216")) | boys(data)
+
+
 def plot(data: Path) -> Record:
     from matplotlib.figure import Figure
 
@@ -302,6 +306,7 @@ CASES = (
     wavecar,
     unlike_silicon,
     boys,
+    cp2k,
     plot,
 )
 

@@ -3,9 +3,13 @@
 python scripts/peers.py gpaw FILE      whole run of GPAW's PipekMezey; prints its value
 python scripts/peers.py pyscf FILE     our optimizer and PySCF's on the same charges and start
 python scripts/peers.py ours FILE      our optimizer alone
+python scripts/peers.py cp2k FILE      CP2K's localization on the same atoms; needs cp2k.ssmp on the
+                                       PATH, and CP2K_DATA_DIR
 """
 
 import json
+import re
+import subprocess
 import sys
 import tempfile
 import time
@@ -30,6 +34,21 @@ def gpaw_value(path: str) -> float:
     localizer = PipekMezey(calc=calc, method="W", seed=0)
     localizer.localize()
     return float(localizer.get_function_value())
+
+
+def cp2k_localization(path: str, folder: Path) -> Record:
+    """Its fastest method, on a rectangular cell of silicon."""
+    from pmwf_mpi.readers import open_input
+
+    atoms = open_input(Path(path)).atoms
+    lines = "\n".join(f"Si {x} {y} {z}" for x, y, z in atoms.positions)
+    lengths = " ".join(map(str, atoms.cell.lengths()))
+    template = Path(__file__).with_name("silicon.cp2k").read_text()
+    (folder / "in").write_text(template.format(lengths=lengths, atoms=lines))
+    done = subprocess.run(
+        ["cp2k.ssmp", "in"], cwd=folder, capture_output=True, check=True, text=True
+    )
+    return {"seconds": float(re.search(r"qs_loc_driver .* (\S+)\n", done.stdout)[1])}
 
 
 def our_optimizer(path: str, folder: Path) -> tuple[Callable[[], Record], list[Any], Any, Any]:
@@ -103,6 +122,9 @@ if __name__ == "__main__":
     peer, source = sys.argv[1:]
     if peer == "gpaw":
         print(json.dumps({"value": gpaw_value(source)}))
+    elif peer == "cp2k":
+        with tempfile.TemporaryDirectory() as scratch:
+            print(json.dumps(cp2k_localization(source, Path(scratch))))
     else:
         with tempfile.TemporaryDirectory() as scratch:
             ours, *given = our_optimizer(source, Path(scratch))

@@ -273,9 +273,10 @@ def _part_of(poll: Poll, start: float, stop: float) -> Poll:
 def reading_bytes(sizes: Sizes) -> float:
     """Some bands as coefficients and half transformed, and their values in transit."""
     space = cast(GridSpace, sizes.orbitals.space)
-    n_bands = max(batch_size(sizes.orbitals), BANDS_PER_TRANSFORM // sizes.n_atom_groups)
-    n_bands = min(n_bands, ceil_div(sizes.n_bands, sizes.n_atom_groups))
-    band_bytes = 3 * sizes.double_bytes * space.size(0)
+    n_own = ceil_div(sizes.n_bands, sizes.n_atom_groups)
+    n_bands = min(max(batch_size(sizes.orbitals), BANDS_PER_TRANSFORM), n_own)
+    total = n_bands * 3 * sizes.double_bytes * space.size(0)
     if sizes.n_atom_groups > 1:
-        band_bytes += 3 * space.grid.size * sizes.number_bytes
-    return sizes.orbitals.n_components * n_bands * band_bytes
+        n_sent = max(batch_size(sizes.orbitals), BANDS_PER_TRANSFORM // sizes.n_atom_groups)
+        total += min(n_sent, n_own) * 3 * space.grid.size * sizes.number_bytes
+    return sizes.orbitals.n_components * total

@@ -19,7 +19,7 @@ from pmwf_mpi.common.arrays import (
 from pmwf_mpi.orbitals.bands import BandSet
 from pmwf_mpi.orbitals.bloch import Bands, BlochOrbitals
 from pmwf_mpi.orbitals.grids import GridSpace
-from pmwf_mpi.orbitals.stream import BANDS_PER_PRODUCT, joined, own_batches
+from pmwf_mpi.orbitals.stream import BANDS_PER_PRODUCT, joined, own_batches, read_together
 from pmwf_mpi.parallel.comm import collective
 from pmwf_mpi.problem.sizes import Sizes
 
@@ -79,10 +79,10 @@ class PlaneWaveSampler(GridSampler):
         p_wi = np.zeros((width, orbitals.projectors.starts[-1]), omega_wb.dtype)
         first = self.bands.start
         for group in joined(own_batches(orbitals, self.bands, comm), BANDS_PER_PRODUCT):
-            parts = [orbitals.read(self.bands.spin, k, batch) for batch in group]
+            parts = read_together(orbitals, self.bands.spin, k, group)
             mixing_wx = merged(omega_wsb[:, :, np.r_[tuple(group)] - first].swapaxes(1, 2), 1)
-            for total_wx, pieces in zip((c_wG, p_wi), zip(*parts, strict=True), strict=True):
-                _add_mixtures(total_wx, mixing_wx, merged(np.vstack(pieces)))
+            for total_wx, part_bsx in zip((c_wG, p_wi), parts, strict=True):
+                _add_mixtures(total_wx, mixing_wx, merged(part_bsx))
         c_wG = with_precision(comm.allreduce(c_wG), self.precision)
         p_wi = with_precision(comm.allreduce(p_wi), self.precision)
 

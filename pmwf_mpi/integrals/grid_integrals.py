@@ -26,8 +26,14 @@ from pmwf_mpi.integrals.position import position_bytes
 from pmwf_mpi.integrals.probes import OnSite, Probes, on_site_terms
 from pmwf_mpi.integrals.slabs import Pair, Slabs, slab_bytes
 from pmwf_mpi.orbitals.grids import GridSpace
-from pmwf_mpi.orbitals.points import PointScatter
-from pmwf_mpi.orbitals.stream import BandScatter, components_in_columns, own_batches
+from pmwf_mpi.orbitals.points import BANDS_PER_TRANSFORM, PointScatter
+from pmwf_mpi.orbitals.stream import (
+    BandScatter,
+    components_in_columns,
+    joined,
+    own_batches,
+    read_together,
+)
 from pmwf_mpi.parallel.comm import collective
 from pmwf_mpi.parallel.rows import RowExchange
 from pmwf_mpi.problem.sizes import Sizes
@@ -150,11 +156,13 @@ class GridIntegrals(Integrals):
         space = cast(GridSpace, orbitals.space)
         precision = self.numerics.precision
         first = self.bands.start
+        own = own_batches(orbitals, self.bands, self.processes.along_atoms)
+        groups = joined(own, BANDS_PER_TRANSFORM)
         density = Density.empty(orbitals)
         for k in self.processes.own_kpoints:
-            for batch in own_batches(orbitals, self.bands, self.processes.along_atoms):
-                c_bG, p_bi = map(merged, orbitals.read(self.bands.spin, k, batch))
-                f_b = f_kb[k, batch.start - first : batch.stop - first] / len(orbitals.mesh)
+            for group in groups:
+                c_bG, p_bi = map(merged, read_together(orbitals, self.bands.spin, k, group))
+                f_b = f_kb[k, np.r_[tuple(group)] - first] / len(orbitals.mesh)
                 f_b = f_b.repeat(orbitals.n_components)
                 for points, values_pb in space.pieces(k, c_bG, orbitals.dtype(precision)):
                     density.charge_p[points] += squared(values_pb) @ f_b.astype(precision)

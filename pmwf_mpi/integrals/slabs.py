@@ -104,7 +104,8 @@ class Slabs:
             for terms in self.terms:
                 place = turn * self.comm.size + self.comm.rank
                 part = share(len(terms.bra), n_rounds * self.comm.size, place)
-                own_terms.append(Terms(*(column[part] for column in terms)))
+                order = np.argsort(terms.bra[part])  # as stored, which makes the gathers quick
+                own_terms.append(Terms(*(column[part][order] for column in terms)))
             yield from self._round(own_terms, atoms)
 
     @collective

@@ -23,6 +23,7 @@ from pmwf_mpi.orbitals.datasets import Dataset
 from pmwf_mpi.orbitals.grids import PlaneWaveSpace
 from pmwf_mpi.orbitals.points import PointScatter
 from pmwf_mpi.orbitals.projections import projectors_of
+from pmwf_mpi.orbitals.stream import BANDS_PER_PRODUCT
 from pmwf_mpi.orbitals.working_copy import WorkingCopy
 from pmwf_mpi.parallel.comm import collective
 
@@ -34,6 +35,8 @@ DAMPING = 2.0
 FIT_ERROR = 1e-5
 # Å; tried in turn.
 RADII = np.arange(1.0, 4.0, 0.1)
+# Å; for the memory estimate.
+USUAL_RADIUS = 2.2
 # The fit's integrals: nodes in r, and steps in q from 0 to the cutoff.
 N_NODES = 200
 N_STEPS = 40
@@ -186,6 +189,19 @@ class GridProjector:
             reduced_pc = (position_v + offsets_pv) @ np.linalg.inv(self._grid.cell)
             phase_p = with_precision(bloch_phase(reduced_pc @ self._kpoint_c), precision)
         return _Sphere(index_p.astype(np.int32), projector_ip, phase_p)
+
+
+def grid_projections_bytes(
+    orbitals: BlochOrbitals, n_atom_groups: int, precision: np.dtype
+) -> float:
+    """A rank's projectors on the grid, and its table of some bands; 0 if there are none."""
+    if orbitals.datasets is None or not _pays(orbitals, precision):
+        return 0
+    grid = orbitals.space.grid
+    n_points = 4 / 3 * np.pi * USUAL_RADIUS**3 / grid.volume / n_atom_groups
+    n_rows = min(grid.size, len(orbitals.atoms) * n_points) * orbitals.n_components
+    table = n_rows * BANDS_PER_PRODUCT * orbitals.dtype(precision).itemsize
+    return table + n_points * projectors_of(orbitals.datasets).starts[-1] * precision.itemsize
 
 
 def _pays(orbitals: BlochOrbitals, precision: np.dtype) -> bool:

@@ -19,7 +19,7 @@ from pmwf_mpi.common.arrays import (
 from pmwf_mpi.common.errors import InputError
 from pmwf_mpi.orbitals.bloch import BlochOrbitals, Projectors, mixed_bands
 from pmwf_mpi.orbitals.datasets import Datasets
-from pmwf_mpi.orbitals.grid_projections import grid_projector
+from pmwf_mpi.orbitals.grid_projections import grid_projections_bytes, grid_projector
 from pmwf_mpi.orbitals.grids import find_waves
 from pmwf_mpi.orbitals.projections import (
     ATOMS_PER_PRODUCT,
@@ -203,6 +203,7 @@ def completing_bytes(
     per_band = projection_bytes(orbitals, precision)
     projectors = n_columns * per_band * min(ATOMS_PER_PRODUCT / len(orbitals.atoms), 1)
     peak = 3 * matrix / n_atom_groups + 4 * slab + 3 * projectors
+    peak = max(peak, grid_projections_bytes(orbitals, n_atom_groups, precision))
     if orbitals.datasets is None or orbitals.datasets.approximate:
         peak = max(peak, 5 * matrix + 4 * slab)
     return 2 * n_bands * per_band / n_atom_groups + peak

@@ -9,7 +9,7 @@ import numpy as np
 
 from pmwf_mpi.common.arrays import Array, merged, starts_of
 from pmwf_mpi.orbitals.grids import GridSpace
-from pmwf_mpi.orbitals.stream import BANDS_PER_PRODUCT, BandScatter, joined, shifted
+from pmwf_mpi.orbitals.stream import BANDS_PER_PRODUCT, BandScatter, joined, read_together, shifted
 from pmwf_mpi.parallel.comm import collective
 
 # Bands that are transformed together; at each point they fill a line of the cache.
@@ -72,9 +72,8 @@ class PointScatter(BandScatter):
     def _fill(self, k: int, own: list[slice], parts: list[Array]) -> None:
         """Put what each rank wants of some batches into its part [wanted, s, band]."""
         space = cast(GridSpace, self.orbitals.space)
-        found = [self.orbitals.read(self.bands.spin, k, batch) for batch in own]
-        c_sbG, p_sbi = (np.vstack(arrays).swapaxes(0, 1) for arrays in zip(*found, strict=True))
-        del found
+        found = read_together(self.orbitals, self.bands.spin, k, own)
+        c_sbG, p_sbi = (a_bsx.swapaxes(0, 1) for a_bsx in found)
         shape = c_sbG.shape[:2]
         for points, values_px in space.pieces(k, merged(c_sbG), self.dtype, self._used_x):
             values_psb = values_px.reshape(-1, *shape)

@@ -6,7 +6,7 @@ import numpy as np
 
 from pmwf_mpi.common.arrays import Array, batches, ceil_div, merged, split
 from pmwf_mpi.orbitals.bands import BandSet
-from pmwf_mpi.orbitals.bloch import BlochOrbitals
+from pmwf_mpi.orbitals.bloch import Bands, BlochOrbitals
 from pmwf_mpi.parallel.comm import Comm, collective
 from pmwf_mpi.parallel.grid import ProcessGrid
 
@@ -86,6 +86,14 @@ def joined(pieces: list[slice], least: int) -> list[list[slice]]:
     """Groups of successive pieces that hold about this many bands, or more."""
     longest = max((piece.stop - piece.start for piece in pieces), default=1)
     return [pieces[group] for group in batches(0, len(pieces), ceil_div(least, longest))]
+
+
+def read_together(orbitals: BlochOrbitals, spin: int, k: int, group: list[slice]) -> Bands:
+    """Some batches, one after another."""
+    found = [orbitals.read(spin, k, batch) for batch in group]
+    if len(found) == 1:
+        return found[0]
+    return Bands(*map(np.vstack, zip(*found, strict=True)))
 
 
 def shifted(part: slice, offset: int) -> slice:
