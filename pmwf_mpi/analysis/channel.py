@@ -14,6 +14,7 @@ from pmwf_mpi.charges.amplitudes import Amplitudes
 from pmwf_mpi.charges.weights import Weights
 from pmwf_mpi.common.arrays import Array, squared
 from pmwf_mpi.common.deferred import is_large
+from pmwf_mpi.common.heap import return_freed_memory
 from pmwf_mpi.gauge.gauge import Gauge
 from pmwf_mpi.guess.earlier import Earlier, matching
 from pmwf_mpi.guess.region import on_region
@@ -68,6 +69,7 @@ def analyse(
 
     values = _atomic_values(outcome, gauge, amplitudes, integrals, options)
     amplitudes.clusters.release()
+    return_freed_memory()
     moments = integrals.moments(gauge)
     values.setdefault("boys", float((squared(moments.z_ng) @ orbitals.stencil.shares).sum()))
     centre_nv = moments.centres(convention.sites(orbitals, main)[:, 0])

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pmwf_mpi.common.arrays import Array, with_precision
+from pmwf_mpi.common.heap import return_freed_memory
 from pmwf_mpi.gauge.gauge import Gauge
 from pmwf_mpi.gauge.tangents import Generator, Tangents
 from pmwf_mpi.optimize.lbfgs import HUGE_ELEMENTS
@@ -96,6 +97,7 @@ class Iterate:
         if self.state.gauge.is_single:
             if self.tangents.n_elements > HUGE_ELEMENTS:  # to make room; a further step is rare
                 self.state.forget_history()
+                return_freed_memory()
             self.state.gauge = self.state.gauge.with_precision(float).polished()
         self.refresh()
 

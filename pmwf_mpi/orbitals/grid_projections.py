@@ -3,7 +3,7 @@
 The bands' coefficients are divided by a Gaussian K(q), and the projectors are replaced by
 functions g(r) Y_lm that end at a radius. Their form factors are fitted to f(q) K(q) for the waves
 in the sphere, and to 0 for those that the grid would fold onto them. King-Smith, Payne and Lin,
-Phys. Rev. B 44, 13063 (1991), fit without K, which needs about four times the points.
+Phys. Rev. B 44, 13063 (1991), fit without K; silicon then needs three times the points.
 """
 
 from dataclasses import dataclass, replace
