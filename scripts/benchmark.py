@@ -51,13 +51,16 @@ def watched(
     launch = command(*arguments, ranks=ranks, timeout=7200)
     with subprocess.Popen(launch, env=ENVIRONMENT | env, stdout=subprocess.PIPE, text=True) as job:
         for line in job.stdout:
+            if line.endswith("a process for blocks\n"):
+                budget = line.split()[1]
             if re.match(r" +\d+ +\S+ +\S+( +sparse)?$", line):
                 stamps["sparse" if "sparse" in line else "dense"].append(time.perf_counter())
                 if stop and len(stamps["dense"]) == stop:
                     os.kill(rank_processes(job.pid)[0], signal.SIGUSR1)
     if job.returncode != (75 if stop else 0):
         raise RuntimeError(f"exit status {job.returncode}")
-    return summary(folder) | {kind: np.diff(t).round(2).tolist() for kind, t in stamps.items()}
+    seconds = {kind: np.diff(t).round(2).tolist() for kind, t in stamps.items()}
+    return summary(folder) | seconds | {"budget": budget}
 
 
 def run(path: Path, *options: Any, ranks: int = 0, megabytes: int = 0) -> Record:
@@ -70,6 +73,8 @@ def run(path: Path, *options: Any, ranks: int = 0, megabytes: int = 0) -> Record
     disk = sum(file.stat().st_size for file in folder.rglob("*.*"))
     shutil.rmtree(folder)
     busiest = {name: max(counts) for name, counts in found["work"].items()}
+    if megabytes:  # `info` does not know the job's limit
+        options = (*options, "--memory", found["budget"])
     guess = predicted(path, max(ranks, 1), env, *options)
     return {
         "seconds": round(seconds, 2),
@@ -125,6 +130,10 @@ def tiled(data: Path, cell: str, name: str) -> tuple[Path, Record]:
 
 def si1000(data: Path) -> Record:
     return in_turns(ensure(data, "si1000"), 7, ranks=2)
+
+
+def si1000_tiled(data: Path) -> Record:
+    return in_turns(tiled(data, "si8_k5", "si1000_tiled")[0], 4, ranks=2)
 
 
 def streaming(data: Path) -> Record:
@@ -288,6 +297,7 @@ def plot(data: Path) -> Record:
 
 CASES = (
     si1000,
+    si1000_tiled,
     streaming,
     accuracy,
     checkpoint,
