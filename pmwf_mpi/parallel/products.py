@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pmwf_mpi.common.arrays import Array, batches, dagger, product, share, times_dagger
-from pmwf_mpi.parallel.comm import Comm, collective
+from pmwf_mpi.parallel.comm import PANEL_BYTES, Comm, collective
 from pmwf_mpi.parallel.grid import ProcessGrid
 
 # A panel of this many columns makes a product of full speed.
@@ -89,8 +89,25 @@ def multiply_transposed(processes: ProcessGrid, a_qnx: Array, b_qmx: Array, n_ro
     assert total_qnm is not None
     if team.size == 1:
         return total_qnm
-    shuffled_qnm = team.alltoall(np.split(total_qnm, cuts, axis=1), axis=2)
-    return shuffled_qnm.take(np.argsort(np.concatenate(held)), axis=2)
+    del left_qnx, right_qxm
+    return _to_owners(team, total_qnm, cuts, held)
+
+
+@collective
+def _to_owners(team: Comm, pooled_qnm: Array, cuts: Array, held: list[Array]) -> Array:
+    """From the team's rows at each member's `held` columns to its own rows at all columns."""
+    n_kpoints, n_pooled, _ = pooled_qnm.shape
+    parts = np.split(pooled_qnm, cuts, axis=1)
+    shape = (n_kpoints, parts[team.rank].shape[1], sum(map(len, held)))
+    own_qnm = np.empty(shape, pooled_qnm.dtype)
+    # In panels, which bound the copies in transit.
+    n_panels = 1 + n_kpoints * n_pooled * len(held[0]) * own_qnm.itemsize // PANEL_BYTES
+    for number in range(n_panels):
+        panels = [share(len(columns), n_panels, number) for columns in held]
+        places = np.concatenate([columns[one] for columns, one in zip(held, panels, strict=True)])
+        sent = [part_qnm[:, :, panels[team.rank]] for part_qnm in parts]
+        own_qnm[:, :, places] = team.alltoall(sent, axis=2)
+    return own_qnm
 
 
 @collective
