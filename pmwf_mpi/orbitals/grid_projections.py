@@ -1,4 +1,4 @@
-"""Projections summed on the grid near each atom, at a cost in proportion to the atoms.
+"""Projections summed on the grid near each atom, at about the cost of an FFT for each band.
 
 The bands' coefficients are divided by a Gaussian K(q), and the projectors are replaced by
 functions g(r) Y_lm that end at a radius. Their form factors are fitted to f(q) K(q) for the waves
