@@ -6,7 +6,7 @@ import numpy as np
 
 from pmwf_mpi.analysis.main_atoms import MainAtoms
 from pmwf_mpi.charges.amplitudes import Amplitudes
-from pmwf_mpi.charges.spins import spin_vectors, time_reversed, times_spin
+from pmwf_mpi.charges.spins import as_seen, spin_vectors, time_reversed, times_spin
 from pmwf_mpi.common.arrays import Array, bloch_phase, squared
 from pmwf_mpi.gauge.gauge import Gauge
 from pmwf_mpi.optimize.flat import NEGLIGIBLE_SPIN
@@ -62,17 +62,20 @@ def restored(amplitudes: Amplitudes, gauge: Gauge, axis_v: Array) -> Gauge:
     """With exact partners whose spins are diagonal along the axis, for a run without magnetism.
 
     Nearly flat directions let noise part the partners. With T ψ_m ≈ o ψ_n, the orbitals
-    ψ_n + T ψ_m / o are pairs again, and stay so when they are made orthonormal.
+    ψ_n + T ψ_m / o are pairs again, and stay so when they are made orthonormal. The blocks give
+    T ψ_m without its tails, so only its difference from ψ_n without them is added.
     """
     gauge, spins = paired(amplitudes, gauge, axis_v)
     own_n = np.arange(gauge.n_orbitals)
     other_n = np.where(spins.partner_n < 0, own_n, spins.partner_n)
     precision = amplitudes.clusters.dtype
 
-    image = time_reversed(amplitudes, gauge.with_precision(precision)).selected(other_n)
-    phase_n = np.sign(_overlaps(image, gauge)).conj() * (other_n != own_n)
-    sums = replace(gauge, u_qnb=(gauge.u_qnb + image.rephased(phase_n[None]).u_qnb) / 2)
-    gauge = gauge.nearest_to(sums)
+    rounded = gauge.with_precision(precision)
+    image = time_reversed(amplitudes, rounded).selected(other_n)
+    image = image.rephased(np.sign(_overlaps(image, gauge)).conj()[None])
+    drift_qnb = image.u_qnb - as_seen(amplitudes, rounded).u_qnb
+    drift_qnb *= (other_n != own_n)[gauge.own, None]
+    gauge = gauge.nearest_to(replace(gauge, u_qnb=gauge.u_qnb + drift_qnb / 2))
 
     others = gauge.selected(other_n)
     spun = times_spin(amplitudes, axis_v, gauge.with_precision(precision))

@@ -33,10 +33,19 @@ def _applied(cluster: Cluster, operator_st: Array, y_Rnr: Array) -> Array:
 @collective
 def times_spin(amplitudes: Amplitudes, axis_v: Array, gauge: Gauge) -> Gauge:
     """The part of σ·n ψ that lies in the bands, for each orbital."""
-    sigma_st = np.tensordot(axis_v, PAULI_VST, axes=1)
+    return _times(amplitudes, np.tensordot(axis_v, PAULI_VST, axes=1), gauge)
 
+
+@collective
+def as_seen(amplitudes: Amplitudes, gauge: Gauge) -> Gauge:
+    """Each orbital without the tails that the blocks and the screen leave out."""
+    return _times(amplitudes, np.eye(2), gauge)
+
+
+@collective
+def _times(amplitudes: Amplitudes, operator_st: Array, gauge: Gauge) -> Gauge:
     def terms(patch: Patch) -> tuple[float, Array]:
-        return 0, _applied(patch.cluster, sigma_st, patch.y_Rnr)
+        return 0, _applied(patch.cluster, operator_st, patch.y_Rnr)
 
     return replace(gauge, u_qnb=amplitudes.pulled_back(gauge, terms)[1])
 
