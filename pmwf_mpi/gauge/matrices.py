@@ -10,7 +10,7 @@ from pmwf_mpi.common.arrays import Array, as_real, with_precision
 from pmwf_mpi.gauge.spectrum import eigenvalue_range
 from pmwf_mpi.parallel.comm import collective
 from pmwf_mpi.parallel.grid import ProcessGrid
-from pmwf_mpi.parallel.products import FEW_ROWS, gram, hermitian_product, multiply
+from pmwf_mpi.parallel.products import FEW_ROWS, gram, hermitian_product, multiply, multiply_half
 
 # Below this many rows, an SVD on one rank beats the iteration.
 ITERATED = 128
@@ -85,8 +85,13 @@ def polish(
 
 @collective
 def _polished(processes: ProcessGrid, u_qnx: Array, defect_qnm: Array) -> Array:
-    """A last step may be U ← (1 - δ/2 + 3δ²/8) U, which leaves 5δ³/8 for less work than two."""
+    """A last step may be U ← (1 - δ/2 + 3δ²/8) U, which leaves 5δ³/8 for less work than two.
+
+    A U in a lower precision than δ may end with U ← (1 - T) U, where T + T† = δ. That is half a
+    product, and turns U by no more than its rounding did.
+    """
     n_rows = defect_qnm.shape[2]
+    is_rounded = u_qnx.dtype != defect_qnm.dtype
     u_qnx = with_precision(u_qnx, defect_qnm.dtype)
     for _ in range(MOST_POLISHING_STEPS):
         square_qn = np.einsum("qnm,qnm->qn", as_real(defect_qnm), as_real(defect_qnm))
@@ -97,8 +102,11 @@ def _polished(processes: ProcessGrid, u_qnx: Array, defect_qnm: Array) -> Array:
 
         if size < SINGLE_CORRECTION and n_rows >= FEW_ROWS:
             defect_qnm = with_precision(defect_qnm, np.float32)
+            single_qnx = with_precision(u_qnx, np.float32)
+            if is_rounded:
+                return u_qnx - multiply_half(processes, defect_qnm, single_qnx)
             defect_qnm /= 2
-            return u_qnx - multiply(processes, defect_qnm, with_precision(u_qnx, np.float32))
+            return u_qnx - multiply(processes, defect_qnm, single_qnx)
         if 5 / 8 * size**3 < allowed <= size**2:
             return multiply(processes, _quadratic(processes, defect_qnm, (1, -1 / 2, 3 / 8)), u_qnx)
         u_qnx = newton_schulz(processes, u_qnx, defect_qnm)

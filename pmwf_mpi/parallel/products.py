@@ -31,6 +31,8 @@ ADDED_ROWS = 1024
 STRIP_ROWS = 256
 # Below this many rows, messages cost more than the numbers in them.
 FEW_ROWS = 192
+# Half of a Hermitian matrix is cut into strips of about this many rows.
+HALVED_ROWS = 500
 # Columns of a transpose that stay in the cache.
 CACHED_COLUMNS = 128
 
@@ -78,6 +80,40 @@ def multiply(processes: ProcessGrid, a_qnm: Array, b_qmx: Array) -> Array:
             part_qnx = team.alltoall([part[None] for part in np.split(part_qnx, cuts, axis=1)])
             part_qnx = part_qnx.sum(axis=0)
         result_qnx[:, :, panel] = part_qnx
+    return result_qnx
+
+
+@collective
+def multiply_half(processes: ProcessGrid, h_qnm: Array, b_qmx: Array) -> Array:
+    """T B for some T with T + T† = H, which is Hermitian. Uses up H.
+
+    An odd number of strips form a ring. Each takes the columns of those after it, half way round,
+    and half of its own. Teams pool their rows, and gain nothing from that.
+    """
+    n_rows = h_qnm.shape[2]
+    n_later = n_rows // (2 * HALVED_ROWS)
+    if processes.team.size > 1 or not n_later:
+        h_qnm /= 2
+        return multiply(processes, h_qnm, b_qmx)
+
+    own = processes.own_rows(n_rows)
+    n_strips = 2 * n_later + 1
+    blocks = []
+    for number in range(n_strips):
+        strip = share(n_rows, n_strips, number)
+        rows = slice(max(strip.start - own.start, 0), max(strip.stop - own.start, 0))
+        h_qnm[:, rows, strip] /= 2
+        stop = share(n_rows, n_strips, (number + n_later) % n_strips).stop
+        if stop > strip.start:
+            blocks.append((rows, slice(strip.start, stop)))
+        else:
+            blocks += [(rows, slice(strip.start, None)), (rows, slice(stop))]
+
+    result_qnx = np.zeros_like(b_qmx)
+    for panel in batches(0, b_qmx.shape[2], PANEL):
+        all_qmx = processes.along_atoms.allgather(b_qmx[:, :, panel], axis=1)
+        for rows, columns in blocks:
+            result_qnx[:, rows, panel] += product(h_qnm[:, rows, columns], all_qmx[:, columns])
     return result_qnx
 
 
