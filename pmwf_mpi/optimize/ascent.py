@@ -89,7 +89,7 @@ def _first_iterate(
             poll()
 
     at_top = False
-    if not (state.trace or state.delocalized):
+    if state.preconditioner_Rnm is None and not state.delocalized:  # L-BFGS has not begun
         climb = SparseClimb(objective, state, stopping.tolerance, stopping.max_iterations, report)
         at_top = climb.run()
     if not at_top:

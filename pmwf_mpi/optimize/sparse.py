@@ -67,7 +67,10 @@ class _Forced:
 
 @dataclass
 class SparseClimb:
-    """From a state at iteration 0, which it keeps up to date. All climbs share their history."""
+    """Keeps its state up to date. All climbs share their history.
+
+    A state from a checkpoint has its tails already, and goes on with Newton steps.
+    """
 
     objective: Objective
     state: State
@@ -95,17 +98,20 @@ class SparseClimb:
             return False
 
         point = model.start
-        point = self._climb(model, _Forced(point, point.value, point.gradient_nj), FIRST_GRADIENT)
+        is_new = not state.trace
+        if is_new:
+            start = _Forced(point, point.value, point.gradient_nj)
+            point = self._climb(model, start, FIRST_GRADIENT)
         model.adopt(point)
         state.screen_drift = 0.0
-        if state.is_trial or state.iteration:
+        if is_new and (state.is_trial or state.iteration):
             self._polar_step(model.derivative(point))
         state.is_trial = False
         return self._newton_steps(model, point)
 
     @collective
     def _model(self) -> SparseModel | None:
-        if not self.max_iterations:
+        if self.state.iteration >= self.max_iterations:
             return None
         return self.objective.sparse_model(self.state.gauge, self.state.is_trial)
 

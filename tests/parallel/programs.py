@@ -47,6 +47,7 @@ def products():
 
     products.PANEL = 150
     products.STRIP_ROWS = 20
+    products.HALVED_ROWS = 30
     rng, count = np.random.default_rng(0), products.FEW_ROWS + 11
     for kpoints, kind in ((1, float), (2, complex)):
         mesh = Mesh(np.array([kpoints, 1, 1]), np.zeros(3), np.eye(3, dtype=int))
@@ -66,6 +67,11 @@ def products():
         weighted = a * rng.standard_normal(a.shape[2])
         found = products.hermitian_product(processes, weighted[:, own], a[:, own], count)
         assert np.allclose(found, (weighted @ a.conj().swapaxes(1, 2))[:, own])
+        hermitian = weighted @ a.conj().swapaxes(1, 2)
+        unit = np.tile(np.eye(count, dtype=kind), (kpoints, 1, 1))
+        half = products.multiply_half(processes, hermitian[:, own].copy(), unit[:, own])
+        half = processes.along_atoms.allgather(half, axis=1)
+        assert np.allclose(half + half.conj().swapaxes(1, 2), hermitian)
     _sparse_products(processes.along_atoms, own, rng, count)
 
 
@@ -83,6 +89,15 @@ def _sparse_products(comm, own, rng, count):
     assert sampled[kept[own]].all()
     assert sampled.mean() < 0.7
     assert np.allclose(found[sampled], (a @ b.T)[own][sampled])
+
+
+def as_if_dense(path, folder, *options):
+    """`pmwf localize` on entangled bands in the single precision of a dense mesh."""
+    from pmwf_mpi.cli import main
+    from pmwf_mpi.problem import numerics
+
+    numerics.LARGE_ENTANGLED = 0
+    sys.exit(main(["localize", path, "-o", folder, *options]))
 
 
 def as_if_large(path, folder, *options):
@@ -106,6 +121,7 @@ def as_if_large(path, folder, *options):
     tangents.SPARSE_COST = tangents.SAMPLED_COST = 0
     rows.PANEL_BYTES = 2**16
     products.PANEL_BYTES = 2**13
+    products.HALVED_ROWS = 40
     Gauge.allgather = None
     sys.exit(main(["localize", path, "-o", folder, *options]))
 

@@ -5,6 +5,7 @@ Expected values are those of the usual serial run, which takes none of these pat
 
 import pickle
 import shutil
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -24,6 +25,9 @@ from pmwf_mpi.objectives.pipek_mezey import PipekMezey
 from pmwf_mpi.optimize import sparse
 from pmwf_mpi.optimize.ascent import Stopping, maximize
 from pmwf_mpi.optimize.state import State
+from pmwf_mpi.problem.numerics import numerics_for
+from pmwf_mpi.run import restart
+from pmwf_mpi.run.deadline import Stopped
 
 PROGRAMS = Path(__file__).with_name("programs.py")
 
@@ -119,6 +123,23 @@ def without_and_with_model(source, folder):
     state = first_guess(plan.orbitals, plan.sets[0], clusters, with_model, *settings)
     assert state.is_trial
     return dense, with_model, state.gauge
+
+
+def test_a_restart_goes_on_with_newton_steps(gpw, localized, tmp_path, monkeypatch):
+    def poll(self, state, objective):
+        self.save(state, objective)
+        raise Stopped("a test")
+
+    def numerics(*given):
+        return replace(numerics_for(*given), sparse_from=0)
+
+    monkeypatch.setattr("pmwf_mpi.run.plan.numerics_for", numerics)
+    monkeypatch.setattr(restart.FolderRestart, "poll", poll)
+    assert pmwf_mpi.localize(gpw("si96"), tmp_path).status == "stopped"
+    resumed = run_as_if_large(gpw("si96"), tmp_path, ranks=3)
+    assert resumed["channels"][0]["resumed_from"] > 0
+    assert "sparse" in resumed["log"]
+    assert_agrees(tmp_path, localized("si96"))
 
 
 def test_sparse_iterations_stay_in_a_subspace(gpw, tmp_path):
