@@ -18,7 +18,7 @@ from pmwf_mpi.gauge.matrices import defect, newton_schulz
 from pmwf_mpi.integrals.position import PositionOperator
 from pmwf_mpi.optimize.state import State
 from pmwf_mpi.parallel.comm import collective
-from pmwf_mpi.parallel.products import multiply, summed_overlaps
+from pmwf_mpi.parallel.products import gram, multiply, summed_overlaps
 from pmwf_mpi.problem.sizes import Sizes
 from pmwf_mpi.subspace.choice import Choice
 
@@ -92,7 +92,11 @@ def smooth(
 
 @collective
 def _gradient(gauge: Gauge, free_qb: Array, bonus_qb: Array, position: PositionOperator) -> Array:
-    """V (Σ_±g g_g Z P Z† / 2 + β)(1 - P), where V is U on the states that are free to change."""
+    """V (Σ_±g g_g Z P Z† / 2 + β)(1 - P), where V is U on the states that are free to change.
+
+    Rounding gives a frozen orbital a little of those states, which that product would multiply at
+    every step. So V is replaced by V V† V, which lacks this leak, and the leak is pushed back.
+    """
     processes = gauge.processes
     forward_gqnb, backward_gqnb, _ = position.apply(gauge)
     root_g111 = np.sqrt(position.share_g / 2, dtype=bonus_qb.dtype)[:, None, None, None]
@@ -104,8 +108,10 @@ def _gradient(gauge: Gauge, free_qb: Array, bonus_qb: Array, position: PositionO
     seen_qxb = np.concatenate([rows for part in parts for rows in root_g111 * part], axis=1)
     pull_qbb = summed_overlaps(processes.along_atoms, seen_qxb, seen_qxb)
 
-    v_qnb = gauge.masked(free_qb).u_qnb
+    free = gauge.masked(free_qb)
+    v_qnb = multiply(processes, gram(processes, free.u_qnb, free.n_orbitals), free.u_qnb)
     gradient_qnb = multiply(processes, v_qnb, pull_qbb) + v_qnb * bonus_qb[:, None]
+    gradient_qnb += v_qnb - free.u_qnb
     gradient_qnb *= free_qb[:, None]
     return gradient_qnb - multiply(processes, gauge.overlaps(gradient_qnb), gauge.u_qnb)
 

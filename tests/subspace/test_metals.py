@@ -9,6 +9,7 @@ from metals import eta_2
 
 import pmwf_mpi
 from pmwf_mpi.orbitals.shells import valence_shells
+from pmwf_mpi.problem import numerics
 from pmwf_mpi.problem.options import parse_options
 from pmwf_mpi.properties.paths import places_on_path
 from pmwf_mpi.readers import open_input
@@ -113,6 +114,19 @@ def test_a_supercell_at_gamma(gpw):
     assert np.bincount(channel.main_atoms[:, 0]).tolist() == [4] * 16
     assert 2 * channel.occupations.sum() == pytest.approx(48, abs=1e-3)
     assert_keeps_the_frozen_states(result)
+
+
+@pytest.mark.parametrize("name", ["al16", "al_small"])
+def test_single_precision_keeps_the_frozen_states(gpw, localized, monkeypatch, name):
+    """Rounding must not grow in the smoothing. Coarse meshes would let it grow fastest."""
+    expected = localized(name).channel()
+    monkeypatch.setattr(numerics, "LARGE_ENTANGLED", 0)
+    result = pmwf_mpi.localize(gpw(name))
+    channel = result.channel()
+    low, high = channel.frozen_window
+    frozen_kb = (channel.eigenvalues >= low) & (channel.eigenvalues <= high)
+    assert (abs(channel.W) ** 2).sum(axis=2)[frozen_kb] == pytest.approx(1, abs=1e-10)
+    assert channel.value == pytest.approx(expected.value, rel=1e-4)
 
 
 @pytest.mark.parametrize(
