@@ -17,6 +17,7 @@ from pmwf_mpi.common.arrays import (
     batches,
     bloch_phase,
     ceil_div,
+    precise_product,
     product,
     with_precision,
 )
@@ -137,7 +138,7 @@ class BasisSampler(Sampler):
         x = self._factored(atom, samples, surroundings)
         width = self.numerics.sketch_width
         while True:
-            chi, left_xw = self._basis(x, self.processes.along_k.allreduce(self._mixed(x, width)))
+            chi, left_xw = self._basis(x, self.summed_over_k(self._mixed(x, width)))
             block = self.compress(atom, samples, chi, x.factor(left_xw), width)
             if block is not None:
                 return block
@@ -196,7 +197,8 @@ class BasisSampler(Sampler):
         if not self.processes.mesh.kpoints.any():
             return self._mixed_table(width)[x.rows]
         omega = self._own_omega(width)
-        return product(as_real(x.d_xqb).reshape(len(x.rows), len(omega)), omega)
+        flat = as_real(x.d_xqb).reshape(len(x.rows), len(omega))
+        return precise_product(flat, omega, self.numerics.k_sum_precision)
 
     def _own_omega(self, width: int) -> Array:
         if width not in self._omegas:

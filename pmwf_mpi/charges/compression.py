@@ -15,7 +15,15 @@ from pmwf_mpi.charges.point_sums import overlaps, precise_gram, weighted_grams
 from pmwf_mpi.charges.shapes import shape_functions
 from pmwf_mpi.charges.weights import Samples
 from pmwf_mpi.common import compiled
-from pmwf_mpi.common.arrays import Array, as_real, merged, product, split, with_precision
+from pmwf_mpi.common.arrays import (
+    Array,
+    as_real,
+    merged,
+    precise_product,
+    product,
+    split,
+    with_precision,
+)
 from pmwf_mpi.crystal.lattice import Stencil
 from pmwf_mpi.crystal.spin import PAULI_VST
 from pmwf_mpi.parallel.comm import collective
@@ -93,7 +101,8 @@ class Compressor:
         """
         along_k = self.processes.along_k
         flat_wx = as_real(b_wqb).reshape(len(b_wqb), -1)
-        gram_ww = along_k.allreduce(product(flat_wx, flat_wx.T).astype(float))
+        gram_ww = precise_product(flat_wx, flat_wx.T, self.numerics.k_sum_precision)
+        gram_ww = along_k.allreduce(gram_ww.astype(float))
         gram_ww = gram_ww / (len(self.processes.mesh) * self.n_components)
         accuracy = self._accuracy(b_wqb)
         found = None

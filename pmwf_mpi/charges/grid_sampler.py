@@ -20,6 +20,7 @@ from pmwf_mpi.common.arrays import (
     ceil_div,
     merged,
     narrow_product,
+    precise_product,
     product,
     split,
 )
@@ -145,7 +146,7 @@ class GridSampler(Sampler):
 
     def _empty_sketches(self, atoms: list[int], width: int) -> list[Array]:
         sizes = [len(self.weights.points(atom)) + len(self.paw_root(atom)) for atom in atoms]
-        return [np.zeros((size, width), self.precision) for size in sizes]
+        return [np.zeros((size, width), self.numerics.k_sum_precision) for size in sizes]
 
     @collective
     def _sketch(self, atoms: list[int], width: int, poll: Poll) -> list[Array]:
@@ -160,8 +161,9 @@ class GridSampler(Sampler):
         for x in self._pass(atoms, poll, self._sketched()):
             rows = slice(x.bands.start * self.n_parts, x.bands.stop * self.n_parts)
             omega_xw = np.vstack([merged(omega(q)[:, rows]) for q in x.own_q])
-            sketches[x.place] += product(as_real(_flat(x.gathered())), omega_xw)
-        return [self.processes.along_k.allreduce(sketch_pw) for sketch_pw in sketches]
+            sketch_pw = sketches[x.place]
+            sketch_pw += precise_product(as_real(_flat(x.gathered())), omega_xw, sketch_pw.dtype)
+        return list(map(self.summed_over_k, sketches))
 
     @collective
     def _begin(self, bases: dict[int, Array], store: BlockStore) -> Unfinished:

@@ -55,7 +55,7 @@ class PlaneWaveSampler(GridSampler):
         )
         for x in stream:
             sketches[x.place][:, x.bands] += x.gathered().real.sum(axis=(1, 2))
-        return [self.processes.along_k.allreduce(sketch_pw) for sketch_pw in sketches]
+        return list(map(self.summed_over_k, sketches))
 
     @collective
     def _mixtures(self, k: int, width: int) -> BlochOrbitals:

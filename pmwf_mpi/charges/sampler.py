@@ -82,6 +82,11 @@ class Sampler(ABC):
         rng = np.random.default_rng([k, width])
         return rng.standard_normal((self.n_columns * self.n_parts, width), np.float32)
 
+    @collective
+    def summed_over_k(self, sketch_xw: Array) -> Array:
+        """In the precision of the blocks."""
+        return self.processes.along_k.allreduce(sketch_xw).astype(self.precision, copy=False)
+
     def paw_root(self, atom: int) -> Array:
         """The rows √|λ| uᵀ, which turn an atom's projections into its PAW samples."""
         projectors = self.orbitals.projectors

@@ -11,6 +11,8 @@ Array = NDArray[Any]
 # The real operations in one multiplication and addition.
 REAL_FLOPS = 2
 COMPLEX_FLOPS = 8
+# Terms of a product that are converted to a higher precision at once.
+CONVERTED_TERMS = 1024
 
 
 @dataclass
@@ -43,6 +45,16 @@ def product(a: Array, b: Array) -> Array:
     else:
         work.flops += REAL_FLOPS * n_terms
     return result
+
+
+def precise_product(a_nx: Array, b_xm: Array, precision: np.dtype) -> Array:
+    """A B for real factors, summed in this precision."""
+    if a_nx.dtype == b_xm.dtype == precision:
+        return product(a_nx, b_xm)
+    total_nm = np.zeros((len(a_nx), b_xm.shape[1]), precision)
+    for some in batches(0, len(b_xm), CONVERTED_TERMS):
+        total_nm += product(a_nx[:, some].astype(precision), b_xm[some].astype(precision))
+    return total_nm
 
 
 def narrow_product(a_px: Array, b_py: Array) -> Array:

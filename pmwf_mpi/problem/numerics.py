@@ -68,6 +68,7 @@ class Numerics:
     sketched_kpoints: a grid's sketch looks at this many k-points at most.
     thin_tails_from: the orbitals' tails are integrated on fewer points.
     single_scans_from: the scan that confirms a maximum keeps the blocks' precision.
+    doubles_k_sums: a block's sums over the k-points are taken in double precision.
     """
 
     accuracy: float
@@ -85,6 +86,13 @@ class Numerics:
     sketched_kpoints: int | None = None
     single_scans_from: float = np.inf
     halves_points: bool = False
+    doubles_k_sums: bool = False
+
+    @property
+    def k_sum_precision(self) -> np.dtype:
+        if self.doubles_k_sums:
+            return np.dtype(np.float64)
+        return self.precision
 
     @property
     def magnet_accuracy(self) -> float:
@@ -170,6 +178,8 @@ def _entangled_numerics(options: Options, n_kpoints: int, n_bands: int) -> Numer
         thin_weight=0.0,  # an even sample of the points would not have the crystal's symmetry
         sketch_width=ENTANGLED_WIDENING * usual.sketch_width,
         sketched_kpoints=SKETCHED_KPOINTS,
+        # The rounding follows the k-groups, and does not average out over so few atoms.
+        doubles_k_sums=n_kpoints > SKETCHED_KPOINTS,
     )
 
 

@@ -20,6 +20,9 @@ N_F_FUNCTIONS = 7
 # Each trial orbital gets this much of the atom's other functions. Where symmetry alone would hide
 # a state from all of them, it is then seen; and time reversal still holds.
 LOPSIDEDNESS = 1e-4
+# Levels of an atom's density are parted by up to this part of the largest. Rounding, which differs
+# with the ranks, would otherwise turn degenerate functions, and could lead to another maximum.
+PARTING = 1e-3
 TINY = 1e-30
 
 
@@ -49,8 +52,9 @@ def shell_trials(frames: SpinFrames, letters_a: list[str], weight_qb: Array) -> 
 def natural_trials(frames: SpinFrames, count_a: Array, weight_qb: Array) -> Trials:
     """On each atom, the functions of any shape that the weighted bands fill most."""
     functions = {}
-    for atom, (_, density_rr) in _densities(frames.clusters, weight_qb).items():
-        functions[atom] = _fullest(density_rr, count_a[atom] // frames.clusters.n_components)
+    for atom, (operators, density_rr) in _densities(frames.clusters, weight_qb).items():
+        count = count_a[atom] // frames.clusters.n_components
+        functions[atom] = _fullest(operators, density_rr, np.eye(len(density_rr)), count)
     return _projected(frames, functions, weight_qb)
 
 
@@ -71,8 +75,7 @@ def _shell(operators: AtomOperators, density_rr: Array, letter: str) -> Array:
     """A shell's functions in terms of χ, turned so that the density does not couple them."""
     degree = SHELL_LETTERS.index(letter)
     if degree > LMAX:  # the model functions end at d
-        rest_rx = null_space(operators.shapes_fr)
-        return _fullest(rest_rx.T @ density_rr @ rest_rx, N_F_FUNCTIONS) @ rest_rx.T
+        return _fullest(operators, density_rr, null_space(operators.shapes_fr).T, N_F_FUNCTIONS)
 
     place_wm = np.arange(N_SHAPES).reshape(len(WIDTHS), -1)[:, degree == DEGREES]
     shapes_wmr = operators.shapes_fr[place_wm]
@@ -80,13 +83,28 @@ def _shell(operators: AtomOperators, density_rr: Array, letter: str) -> Array:
     gram_ww = operators.gram_ff[place_wm[:, None], place_wm].mean(axis=2)
     radial_w = eigh(filling_ww, gram_ww + RIDGE * np.eye(len(WIDTHS)))[1][:, -1]
     function_mr = np.tensordot(radial_w, shapes_wmr, axes=1)
-    return _fullest(function_mr @ density_rr @ function_mr.T, len(function_mr)) @ function_mr
+    return _fullest(operators, density_rr, function_mr, len(function_mr))
 
 
-def _fullest(density_rr: Array, count: int) -> Array:
-    if count > len(density_rr):
+def _fullest(operators: AtomOperators, density_rr: Array, function_xr: Array, count: int) -> Array:
+    """The mixtures of some functions that the density fills most, with fixed signs."""
+    if count > len(function_xr):
         raise InputError("the bands hold too little of a shell. Choose other --shells.")
-    return np.linalg.eigh(density_rr).eigenvectors.T[len(density_rr) - count :]
+    density_xx = function_xr @ density_rr @ function_xr.T
+    mark_yx = _marks(operators) @ function_xr.T
+    parting_xx = mark_yx.T @ mark_yx
+    parting_xx *= PARTING * np.linalg.norm(density_xx, 2) / (np.linalg.norm(parting_xx, 2) + TINY)
+    mixing_nx = np.linalg.eigh(density_xx + parting_xx).eigenvectors.T[len(density_xx) - count :]
+    sign_n1 = np.copysign(1, mixing_nx @ mark_yx[:1].T)
+    return sign_n1 * mixing_nx @ function_xr
+
+
+def _marks(operators: AtomOperators) -> Array:
+    """Fixed functions without symmetry, in terms of χ, whose own signs are arbitrary."""
+    known_fr = np.vstack([operators.shapes_fr, operators.scdm_pr])
+    size_f = np.sqrt((known_fr**2).sum(axis=1) + RIDGE)
+    noise_fy = np.random.default_rng(0).standard_normal((len(known_fr), N_F_FUNCTIONS))
+    return (noise_fy.T / size_f) @ known_fr
 
 
 @collective
