@@ -187,10 +187,13 @@ def _atomic_values(
         gauge = outcome.gauge.with_precision(amplitudes.clusters.dtype)
     else:
         amplitudes = Amplitudes(amplitudes.clusters)
-    for name, kind in ATOMIC.items():
-        if name not in values:
-            values[name] = kind(orbitals, amplitudes, options.exponent).value(gauge)
-    return values
+    names = [name for name in ATOMIC if name not in values]
+    objectives = [ATOMIC[name](orbitals, amplitudes, options.exponent) for name in names]
+    own_value_x = np.zeros(len(names))
+    for patch in amplitudes.patches(gauge):
+        own_value_x += [objective.terms(patch)[0] for objective in objectives]
+    value_x = gauge.processes.world.allsum(own_value_x)
+    return values | dict(zip(names, value_x.tolist(), strict=True))
 
 
 def _filling_warnings(f_kb: Array, spin: int) -> list[str]:

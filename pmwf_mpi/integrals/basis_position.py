@@ -88,9 +88,11 @@ def position_rows(
     phase_ig = orbitals.stencil.phases(sites_iv).astype(dtype)
     n_own_bands = len(range(len(bands))[processes.own_rows(len(bands))])
     z_qgbb = np.empty((len(own_qc), len(applied_gqxb), n_own_bands, len(bands)), dtype)
+    weighted_kbi = projectors.weighted(nearby_kxb[:, paw_rows].swapaxes(1, 2), atoms)
+    weighted_kib = np.ascontiguousarray(weighted_kbi.swapaxes(1, 2))
+    del weighted_kbi
     for g, ahead_q in enumerate(neighbours.place_gq):
-        weighted_qbi = projectors.weighted(nearby_kxb[ahead_q, paw_rows].swapaxes(1, 2), atoms)
-        applied_gqxb[g, :, paw_rows] = (weighted_qbi * phase_ig[:, g]).swapaxes(1, 2)
+        np.multiply(weighted_kib[ahead_q], phase_ig[:, g, None], out=applied_gqxb[g, :, paw_rows])
         bra_qxb = components_in_rows(c_qxb, orbitals.n_components)
         ket_qxb = components_in_rows(applied_gqxb[g], orbitals.n_components)
         z_qgbb[:, g] = summed_overlaps(processes.along_atoms, bra_qxb, ket_qxb)

@@ -38,11 +38,6 @@ class AtomicObjective(Objective):
         """Add the patch's part of each orbital's value, and of h for pairs that share an atom."""
 
     @collective
-    def value(self, gauge: Gauge) -> float:
-        own_value = sum(self.terms(patch)[0] for patch in self.amplitudes.patches(gauge))
-        return float(self.processes.world.allsum(own_value))
-
-    @collective
     def evaluate(self, gauge: Gauge, refresh: bool = False) -> Evaluation:
         own_value, derivative_qnb = self.amplitudes.pulled_back(gauge, self.terms, refresh)
         value = float(self.processes.world.allsum(own_value))

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from pmwf_mpi.common.arrays import squared
+from pmwf_mpi.common.arrays import Array, squared
 from pmwf_mpi.gauge.gauge import Gauge
 from pmwf_mpi.integrals.position import PositionOperator
 from pmwf_mpi.optimize.objective import Curvature, Evaluation, Objective
@@ -40,9 +40,10 @@ class Boys(Objective):
             own_value = (squared(z_ng) @ self._share_g).sum()
         weight_ng = (2 * self._share_g * z_ng).astype(forward_gqnb.dtype)
         derivative_qnb = np.einsum("ng,gqnb->qnb", weight_ng.conj(), forward_gqnb)
-        derivative_qnb += np.einsum("ng,gqnb->qnb", weight_ng, backward_gqnb)
-        if gauge.dtype.kind != "c":
-            derivative_qnb = np.ascontiguousarray(derivative_qnb.real)
+        if gauge.dtype.kind == "c":
+            derivative_qnb += np.einsum("ng,gqnb->qnb", weight_ng, backward_gqnb)
+        else:  # B = F*
+            derivative_qnb = 2 * derivative_qnb.real
         value = float(self.processes.world.allsum(own_value))
         return Evaluation(value, derivative_qnb, self._scale)
 
@@ -54,8 +55,20 @@ class Boys(Objective):
         z_mg = processes.along_atoms.allgather(z_ng)[processes.own_columns(gauge.n_orbitals)]
         h_Rnm = np.zeros((len(processes.mesh), len(z_ng), len(z_mg)), np.finfo(gauge.dtype).dtype)
         for g, share in enumerate(self._share_g):
-            forward_Rnm = processes.to_cells(gauge.overlaps(forward_gqnb[g]), axis=2)
-            backward_Rnm = processes.to_cells(gauge.overlaps(backward_gqnb[g]), axis=2)
             apart_Rnm = z_ng[:, g, None] - self._phase_Rg[:, g, None, None] * z_mg[:, g]
-            h_Rnm += 4 * share * (squared(apart_Rnm) - squared(forward_Rnm + backward_Rnm.conj()))
+            mixing_Rnm = _mixing(gauge, forward_gqnb[g], backward_gqnb[g])
+            h_Rnm += 4 * share * (squared(apart_Rnm) - mixing_Rnm)
         return Curvature(h_Rnm, np.full(gauge.n_orbitals, FLAT * self._scale))
+
+
+@collective
+def _mixing(gauge: Gauge, forward_qnb: Array, backward_qnb: Array) -> Array:
+    """|Z_nm + Z_mn|², as [R, n, m]."""
+
+    def in_cells(a_qnb: Array) -> Array:
+        return gauge.processes.to_cells(gauge.overlaps(np.ascontiguousarray(a_qnb)), axis=2)
+
+    if gauge.dtype.kind == "c":
+        return squared(in_cells(forward_qnb) + in_cells(backward_qnb).conj())
+    # Z is symmetric, and two real products are half of a complex one.
+    return 4 * (squared(in_cells(forward_qnb.real)) + squared(in_cells(forward_qnb.imag)))

@@ -180,6 +180,8 @@ def summed_overlaps(
 
     `owned` gives each rank's rows, if they are not its even share.
     """
+    if comm.size == 1 and a_qxn is b_qxm:
+        return times_dagger(dagger(a_qxn))
     if comm.size == 1:
         return product(dagger(a_qxn), b_qxm)
     owned = owned or [share(a_qxn.shape[2], comm.size, rank) for rank in range(comm.size)]
