@@ -67,7 +67,7 @@ def _abort_unless_all_arrive(meeting: Comm, error: BaseException) -> None:
 
 @collective
 def raise_on_all(comm: Comm, task: Callable[[], T]) -> T:
-    """Run a task that does not communicate; a PmwfError on any rank is raised on all."""
+    """Run a task in which no rank can wait for a failed one; a PmwfError is raised on all."""
     failure = None
     try:
         result = task()

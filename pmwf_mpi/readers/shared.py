@@ -3,67 +3,89 @@
 import pickle
 from collections.abc import Callable
 from contextvars import ContextVar, copy_context
-from dataclasses import dataclass, field
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
-from pmwf_mpi.common.errors import PmwfError
+from pmwf_mpi.common.errors import InputError, PmwfError
 from pmwf_mpi.parallel.comm import Comm, collective
-from pmwf_mpi.parallel.failures import raise_on_all, run_on_root
+from pmwf_mpi.parallel.failures import raise_on_all
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 
-@dataclass
-class _Answers:
-    """Those of `once`, in the order of its calls. They are pickled before a reader changes them."""
+class _Relay:
+    """Passes on the first rank's answers as they come, so that the others can work between them.
 
-    known: bool
-    pickled: list[bytes] = field(default_factory=list)
+    The last message is None. All ranks receive it, even after an error.
+    """
+
+    def __init__(self, world: Comm) -> None:
+        self._world = world
+        self._has_ended = False
+
+    @collective
+    def answer(self, task: Callable[[], T]) -> T:
+        if not self._world.is_root:
+            return self._received()
+        try:
+            answer = task()
+        except PmwfError as error:  # the reader may catch it and go on
+            self._world.broadcast(pickle.dumps(error))
+            raise
+        self._world.broadcast(pickle.dumps(answer))
+        return answer
+
+    @collective
+    def _received(self) -> Any:
+        pickled = self._next()
+        if pickled is None:
+            raise InputError("the ranks do not see the same input. Put it on a shared file system.")
+        answer = pickle.loads(pickled)
+        if isinstance(answer, PmwfError):
+            raise answer
+        return answer
+
+    @collective
+    def _next(self) -> bytes | None:
+        pickled = None
+        if not self._has_ended:
+            pickled = self._world.broadcast(None)
+        self._has_ended = pickled is None
+        return pickled
+
+    @collective
+    def end(self) -> None:
+        while not self._has_ended:
+            self._next()
 
 
-_answers: ContextVar[_Answers | None] = ContextVar("answers", default=None)
+_relay: ContextVar[_Relay | None] = ContextVar("relay", default=None)
 
 
 def once(task: Callable[P, T], *arguments: P.args, **keywords: P.kwargs) -> T:
-    """Within `open_on_all`, the first rank runs the task and the others get its answer.
+    """Within `open_on_all`, the first rank runs the task and the others wait for its answer.
 
     So the task must change nothing, and must not itself call `once`.
     """
-    answers = _answers.get()
-    if answers is None:
+    relay = _relay.get()
+    if relay is None:
         return task(*arguments, **keywords)
-    if answers.known:
-        known = pickle.loads(answers.pickled.pop(0))
-        if isinstance(known, PmwfError):
-            raise known
-        return known
-    try:
-        answer = task(*arguments, **keywords)
-    except PmwfError as error:  # the reader may catch it and go on
-        answers.pickled.append(pickle.dumps(error))
-        raise
-    answers.pickled.append(pickle.dumps(answer))
-    return answer
+    return relay.answer(lambda: task(*arguments, **keywords))
 
 
 @collective
 def open_on_all(world: Comm, opener: Callable[[], T]) -> T:
-    """The first rank opens the input, and then the others do, with its answers."""
+    """All ranks open the input together. An error of the first counts before any other."""
     if world.size == 1:
         return opener()
-    opened: list[T] = []
+    relay = _Relay(world)
+    context = copy_context()
+    context.run(_relay.set, relay)
 
-    def open_with(answers: _Answers) -> list[bytes]:
-        context = copy_context()
-        context.run(_answers.set, answers)
-        opened.append(context.run(opener))
-        return answers.pickled
+    def opened() -> T:
+        try:
+            return context.run(opener)
+        finally:
+            relay.end()
 
-    def follow() -> None:
-        if not opened:
-            open_with(_Answers(known=True, pickled=pickled))
-
-    pickled = run_on_root(world, lambda: open_with(_Answers(known=False)))
-    raise_on_all(world, follow)
-    return opened[0]
+    return raise_on_all(world, opened)

@@ -1,6 +1,7 @@
 """Programs that the tests start under mpirun: python programs.py NAME ARGUMENTS..."""
 
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -89,6 +90,36 @@ def _sparse_products(comm, own, rng, count):
     assert sampled[kept[own]].all()
     assert sampled.mean() < 0.7
     assert np.allclose(found[sampled], (a @ b.T)[own][sampled])
+
+
+def opening():
+    """The first rank's answers reach all; so does an error of any rank, at any point."""
+    import pytest
+
+    from pmwf_mpi.parallel.comm import connect
+    from pmwf_mpi.readers.shared import once, open_on_all
+
+    def refuse():
+        raise pmwf_mpi.InputError(f"refused by {world.rank}")
+
+    def opener(failing=(), step=None):
+        answers = []
+        for number in range(3):
+            if world.rank in failing and number == step:
+                refuse()
+            with pytest.raises(pmwf_mpi.InputError):
+                once(refuse)
+            answers.append(once(np.add, number, 10 * world.rank))
+        return answers
+
+    comm = connect()
+    for failing in ([0], [1], [0, 2], [1, 2]):
+        for step in range(3):
+            with pytest.raises(pmwf_mpi.InputError, match=f"refused by {failing[0]}"):
+                open_on_all(comm, partial(opener, failing, step))
+    with pytest.raises(pmwf_mpi.InputError, match="do not see the same input"):
+        open_on_all(comm, lambda: [once(int) for _ in range(1 + world.rank)])
+    assert open_on_all(comm, opener) == [0, 1, 2]
 
 
 def as_if_dense(path, folder, *options):

@@ -49,6 +49,11 @@ def test_an_error_on_one_rank_ends_all(gpw):
     assert done.returncode not in (0, 124, 137) and "TypeError" in done.stderr
 
 
+def test_opening_an_input_ends_alike_on_all_ranks():
+    done = python("-m", "mpi4py", PROGRAMS, "opening", ranks=3, timeout=60)
+    assert done.returncode == 0, done.stderr
+
+
 def test_each_rank_stores_its_own_blocks(gpw, localized, tmp_path):
     summary = localize(gpw("chain"), tmp_path, "--grid", "2x2", "--memory", "10K", ranks=4)
     assert summary["channels"][0]["value"] == pytest.approx(
