@@ -33,7 +33,7 @@ RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID
 COLLECTION_THRESHOLD = 50_000
 # A run needs these anyway. Deep in a chain of imports, their many small calls can fall on the edge
 # of a chunk of CPython's frame stack, which is then mapped anew for each: 0.2 s in all.
-IMPORTED_FIRST = ("scipy.special", "scipy.optimize", "scipy.integrate")
+IMPORTED_FIRST = ("scipy.special", "scipy.linalg", "scipy.fft", "scipy.spatial")
 # Values such as -4:, -1e0 and -z, which argparse would take for options.
 NEGATIVE = re.compile(r"-(\.?\d|[xyz]$)")
 

@@ -4,14 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.integrate import lebedev_rule
 from scipy.special import eval_legendre
 
 from pmwf_mpi.common.arrays import Array
 from pmwf_mpi.crystal.harmonics import harmonic_norm, solid_harmonics
-
-# Exact for two f projectors and a function with angular momenta up to 9.
-LEBEDEV_ORDER = 15
+from pmwf_mpi.crystal.lebedev import lebedev_15
 
 
 @dataclass
@@ -34,9 +31,22 @@ class Augmentation:
     def has_partial_waves(self) -> bool:
         return self.charge_jjr.ndim == 3
 
+    def overlaps(self) -> Array:
+        """ΔS_ii' = ⟨φ_i|φ_i'⟩ - ⟨φ̃_i|φ̃_i'⟩, which joins only equal l and m."""
+        harmonic_i = np.concatenate([d**2 + np.arange(2 * d + 1) for d in self.degrees])
+        charge_ii = self.charge_jjr.sum(axis=-1)[np.ix_(self._radial_i, self._radial_i)]
+        return charge_ii * np.equal.outer(harmonic_i, harmonic_i)
+
+    @property
+    def _radial_i(self) -> Array:
+        return np.repeat(np.arange(len(self.degrees)), 2 * np.array(self.degrees) + 1)
+
     def matrices(self, functions: Callable[[Array], Array]) -> Array:
-        """⟨φ_i|f_z|φ_i'⟩ - ⟨φ̃_i|f_z|φ̃_i'⟩ as [z, i, i'], for real functions of r - R_A."""
-        direction_vp, solid_angle_p = lebedev_rule(LEBEDEV_ORDER)
+        """⟨φ_i|f_z|φ_i'⟩ - ⟨φ̃_i|f_z|φ̃_i'⟩ as [z, i, i'], for real functions of r - R_A.
+
+        It is exact for two f projectors and a function with angular momenta up to 9.
+        """
+        direction_vp, solid_angle_p = lebedev_15()
         offsets_rpv = self.radius_r[:, None, None] * direction_vp.T
         values_rx = functions(offsets_rpv.reshape(-1, 3)).reshape(len(self.radius_r), -1)
         radial_jjx = self.charge_jjr @ values_rx
@@ -52,7 +62,7 @@ class Augmentation:
                 for harmonic in harmonics[degree]
             ]
         )
-        j_i = np.repeat(np.arange(len(self.degrees)), 2 * np.array(self.degrees) + 1)
+        j_i = self._radial_i
         angular_iip = y_ip[:, None] * y_ip * solid_angle_p
         return np.einsum("ijp,ijpz->zij", angular_iip, radial_jjpz[np.ix_(j_i, j_i)])
 

@@ -1,7 +1,7 @@
 """Orbitals given in atom-centred basis functions."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from itertools import product
 from typing import Any, NamedTuple
@@ -62,7 +62,9 @@ class Species(ABC):
 class TabulatedSpecies(Species):
     """Functions f(r) r^l Y_lm, with f interpolated linearly in r², which saves a square root."""
 
-    def __init__(self, shells: list[tuple[int, Callable[[Array], Array]]], cutoff: float) -> None:
+    def __init__(
+        self, shells: Sequence[tuple[int, Callable[[Array], Array]]], cutoff: float
+    ) -> None:
         self.cutoff = cutoff
         self.degrees = [degree for degree, _ in shells]
         self.size = sum(2 * degree + 1 for degree in self.degrees)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.special import expit, logit
 
 from pmwf_mpi.common.arrays import Array
@@ -72,6 +71,7 @@ def refilled(energy_kb: Array, electrons: float, smearing: Callable[[Array], Arr
 
     Cold smearing allows several Fermi levels in a gap, so the search goes out from its middle.
     """
+    from scipy.optimize import brentq  # slow to import
 
     def surplus(level: float) -> float:
         return float(smearing(energy_kb - level).sum() / len(energy_kb) - electrons)

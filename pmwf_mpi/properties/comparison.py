@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
-from scipy.optimize import linear_sum_assignment
 
 from pmwf_mpi.common.arrays import Array, dagger, squared
 from pmwf_mpi.common.errors import InputError
@@ -40,6 +39,8 @@ def compare(first: Result, second: Result, spin: int | None = None) -> Compariso
     The measures R_max and R_rms are those of Jónsson, Lehtola, Puska and Jónsson,
     J. Chem. Theory Comput. 13, 460 (2017).
     """
+    from scipy.optimize import linear_sum_assignment  # slow to import
+
     if not first.provenance.identity.has_bands_of(second.provenance.identity):
         raise InputError(
             "the two results come from different inputs, so they share no canonical orbitals. "

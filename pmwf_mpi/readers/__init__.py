@@ -10,7 +10,7 @@ from pmwf_mpi.common.errors import InputError
 from pmwf_mpi.common.files import ESPRESSO_XML, decode, keeping_open, parsing
 from pmwf_mpi.orbitals.audit import check_header
 from pmwf_mpi.orbitals.bloch import BlochOrbitals
-from pmwf_mpi.readers.common import NETCDF_MAGIC
+from pmwf_mpi.readers.common import NETCDF_MAGIC, WAVECAR_TAGS
 from pmwf_mpi.readers.datasets.search import NO_DATASETS as NO_DATASETS
 from pmwf_mpi.readers.datasets.search import unused_datasets
 from pmwf_mpi.readers.given import (
@@ -20,7 +20,6 @@ from pmwf_mpi.readers.given import (
     note_unused_valence,
 )
 from pmwf_mpi.readers.shared import once
-from pmwf_mpi.readers.vasp.wavecar import is_wavecar
 
 FORMATS = (
     "a GPAW .gpw file, a Quantum ESPRESSO .save folder, an ABINIT WFK, a WAVECAR or a Molden file"
@@ -121,7 +120,7 @@ def recognize(path: Path) -> tuple[str, Path, bytes]:
         return "gpaw", path, head
     if head.startswith(NETCDF_MAGIC + FORTRAN_WFK_MAGIC):
         return "abinit", path, head
-    if is_wavecar(head):
+    if _is_wavecar(head):
         return "vasp", path, head
     text = decode(head).lower()
     if "[molden format]" in text or "[atoms]" in text:
@@ -135,6 +134,14 @@ def recognize(path: Path) -> tuple[str, Path, bytes]:
         if re.match(start, head, re.DOTALL):
             raise InputError(f"{path} {verdict}")
     raise InputError(f"{path} is not in a format that pmwf reads. Give {FORMATS}.")
+
+
+def _is_wavecar(head: bytes) -> bool:
+    first_record = struct.Struct("<3d")
+    if len(head) < first_record.size:
+        return False
+    _, _, tag = first_record.unpack_from(head)
+    return tag in WAVECAR_TAGS
 
 
 def _input_in(folder: Path) -> Path:

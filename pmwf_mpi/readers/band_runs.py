@@ -4,8 +4,6 @@ from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
-from ase.io import ulm
-from ase.io.trajectory import read_atoms
 from ase.units import Bohr, Hartree
 
 from pmwf_mpi.common.arrays import Array
@@ -18,7 +16,8 @@ from pmwf_mpi.readers.abinit.fortran import open_fortran
 from pmwf_mpi.readers.abinit.netcdf import open_netcdf
 from pmwf_mpi.readers.common import NETCDF_MAGIC
 from pmwf_mpi.readers.espresso.schema import DataFile
-from pmwf_mpi.readers.gpaw.gpw import by_spin, count_components
+from pmwf_mpi.readers.gpaw.container import open_gpw
+from pmwf_mpi.readers.gpaw.gpw import atoms_of, by_spin, count_components
 from pmwf_mpi.readers.gpaw.setups import load_setups
 from pmwf_mpi.readers.gpaw.spin_orbit import coupling_matrices
 from pmwf_mpi.readers.vasp.wavecar import Wavecar
@@ -53,23 +52,19 @@ def read_band_run(path: Path, coupled_along: Array | None = None) -> BandRun:
 
 
 def _of_gpaw(path: Path, coupled_along: Array | None) -> BandRun:
-    with ulm.open(path) as reader:
-        content = reader.wave_functions
-        atoms = read_atoms(reader.atoms)
-        energies_skb = by_spin(content.eigenvalues)
-        run = BandRun(
-            atoms.cell.array, content.kpts.ibzkpts, energies_skb, count_components(content)
-        )
-        if coupled_along is None or run.n_components == 2:
-            return run
-        setups = load_setups(str(path), atoms, reader.parameters.asdict(), lcao=False)
-        matrices = coupling_matrices(reader, setups)
-        energies_kb = []
-        for k, p_sbi in enumerate(content.projections.swapaxes(0, 1)):
-            h_mm = coupled_hamiltonian(
-                energies_skb[:, k], p_sbi, matrices, spin_frame(coupled_along)
-            )
-            energies_kb.append(np.linalg.eigvalsh(h_mm))
+    reader = open_gpw(path)
+    content = reader.wave_functions
+    atoms = atoms_of(reader)
+    energies_skb = by_spin(content.eigenvalues)
+    run = BandRun(atoms.cell.array, content.kpts.ibzkpts, energies_skb, count_components(content))
+    if coupled_along is None or run.n_components == 2:
+        return run
+    setups = load_setups(str(path), atoms, reader.parameters.as_dict(), lcao=False)
+    matrices = coupling_matrices(reader, setups)
+    energies_kb = []
+    for k, p_sbi in enumerate(content.projections.swapaxes(0, 1)):
+        h_mm = coupled_hamiltonian(energies_skb[:, k], p_sbi, matrices, spin_frame(coupled_along))
+        energies_kb.append(np.linalg.eigvalsh(h_mm))
     return BandRun(run.cell_cv, run.kpoints_kc, np.array([energies_kb]), n_components=2)
 
 

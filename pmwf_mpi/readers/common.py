@@ -7,6 +7,8 @@ from pmwf_mpi.orbitals.bloch import Bands
 
 # Classic netCDF, and the HDF5 of netCDF-4
 NETCDF_MAGIC = (b"CDF", b"\x89HDF")
+# The type of a WAVECAR's coefficients, for each value of the file's third number
+WAVECAR_TAGS = {45200: "<c8", 53300: "<c8", 45210: "<c16", 53310: "<c16"}
 
 
 def compact(miller_Gc: Array) -> Array:

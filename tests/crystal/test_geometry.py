@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
 from ase.build import bulk
+from scipy.integrate import lebedev_rule
 from scipy.spatial.transform import Rotation
 from scipy.special import sph_harm_y
 
 from pmwf_mpi.crystal.harmonics import harmonic_norm, harmonic_rotation, solid_harmonics
 from pmwf_mpi.crystal.lattice import compact_groups, selling_stencil
+from pmwf_mpi.crystal.lebedev import lebedev_15
 from pmwf_mpi.crystal.mesh import exact_mesh
 from pmwf_mpi.crystal.quadrature import UniformGrid
 from pmwf_mpi.crystal.vacuum import find_vacuum
@@ -98,3 +100,10 @@ def test_every_other_point_integrates_a_gaussian_across_the_cell_s_faces(shape):
     assert (grid.offsets(centre, 3.0, places) ** 2).sum(axis=1) == pytest.approx(r2)
     in_half = grid.every_other(centre, 3.0, places)
     assert 2 * np.exp(-2 * r2[in_half]).sum() * grid.volume == pytest.approx((np.pi / 2) ** 1.5)
+
+
+def test_the_rule_for_the_sphere_is_that_of_scipy():
+    def ordered(directions_vp, weights_p):
+        return np.vstack([directions_vp, weights_p])[:, np.lexsort(directions_vp.round(9))]
+
+    assert ordered(*lebedev_15()) == pytest.approx(ordered(*lebedev_rule(15)), abs=1e-15)

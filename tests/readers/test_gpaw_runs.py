@@ -9,6 +9,7 @@ from gpaw.atom.generator import Generator
 from gpaw.extensions.jellium import Jellium as JelliumExtension
 from gpaw.jellium import Jellium
 from gpaw.setup_data import SetupData
+from launch import localize
 
 import pmwf_mpi
 from pmwf_mpi.readers import open_input
@@ -127,10 +128,18 @@ def test_hydrogen_without_a_dataset(tmp_path):
 
 def test_a_gpaw_with_no_choice_of_mpi(tmp_path, monkeypatch):
     """Version 25.7 lacks the variable, which is looked at under a launcher."""
-    path = saved(run(hydrogen()), tmp_path)
+    path = saved(run(hydrogen(), setups="hgh"), tmp_path)
     monkeypatch.setenv("PMI_SIZE", "1")
     monkeypatch.delattr("gpaw.GPAW_MPI_BACKEND")
     assert list(open_input(path).valence) == [1, 1]
+
+
+def test_setups_that_gpaw_must_build_on_two_ranks(tmp_path):
+    """PW91 takes GPAW to name its setups, and HGH to make them."""
+    path = saved(run(hydrogen(), setups="hgh", xc="PW91"), tmp_path)
+    (channel,) = localize(path, tmp_path / "out", ranks=2)["channels"]
+    # One orbital that is half on each atom
+    assert channel["value"] == pytest.approx(0.5, abs=0.02)
 
 
 def test_options_against_a_file_and_a_calculator(tmp_path):

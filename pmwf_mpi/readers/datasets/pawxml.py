@@ -29,7 +29,7 @@ def pawxml_element(head: str) -> int | None:
 
 
 def parse_pawxml(path: Path, text: str) -> Dataset:
-    root = _root(path, text)
+    root = root_of(path, text)
     atom = _child(path, root, "atom")
     states = list(_child(path, root, "valence_states"))
     if root.find("paw_radius") is not None:
@@ -50,7 +50,7 @@ def parse_pawxml(path: Path, text: str) -> Dataset:
     )
 
 
-def _root(path: Path, text: str) -> Element:
+def root_of(path: Path, text: str) -> Element:
     text = COMMENT.sub("", text)
     start = ROOT.search(text)
     if start is None:
@@ -71,7 +71,14 @@ def _child(path: Path, root: Element, tag: str) -> Element:
 
 
 def _functions(path: Path, root: Element, tag: str, states: list[Element]) -> Radial:
-    """One function for each state. ABINIT requires that they share a grid."""
+    radius_r, dr_r, values_jr = radial_functions(path, root, tag, states)
+    return Radial(radius_r, dr_r, values_jr * radius_r)
+
+
+def radial_functions(
+    path: Path, root: Element, tag: str, states: list[Element]
+) -> tuple[Array, Array, Array]:
+    """r, dr/di and R(r) for each state. ABINIT requires that they share a grid."""
     functions = root.findall(tag)
     if len(functions) != len(states):
         raise damaged(path, f"it has {len(functions)} <{tag}> for {len(states)} states")
@@ -86,7 +93,7 @@ def _functions(path: Path, root: Element, tag: str, states: list[Element]) -> Ra
         raise InputError(f"{path} has its <{tag}> on several grids. Give the run's own dataset.")
     radius_r, dr_r = _grid(path, grids[used.pop()])
     values_jr = np.array([numbers(path, f.text or "", f"<{tag}>", len(dr_r)) for f in functions])
-    return Radial(radius_r, dr_r, values_jr * radius_r)
+    return radius_r, dr_r, values_jr
 
 
 def _grid(path: Path, grid: Element) -> tuple[Array, Array]:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 from scipy.special import spherical_jn
 
 from pmwf_mpi.common.arrays import Array
@@ -57,6 +56,8 @@ class FormFactors:
         knots_q = np.arange(-MARGIN, n_steps + MARGIN + 1) * WAVENUMBER_STEP
         new_jq = self._integrate(knots_q[self._table_jq.shape[1] :])
         self._table_jq = np.hstack([self._table_jq, new_jq])
+        from scipy.interpolate import CubicSpline  # slow to import, and GPAW runs need none
+
         self._spline = CubicSpline(knots_q, self._table_jq, axis=1)
         self._limit = n_steps * WAVENUMBER_STEP
 

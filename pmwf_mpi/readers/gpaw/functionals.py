@@ -7,6 +7,8 @@ takes minutes to make. So the names here repeat `get_setup_name` of the classes 
 from contextlib import suppress
 from typing import Any
 
+from pmwf_mpi.readers.gpaw.native import start_gpaw
+
 # Functionals that borrow the setups of another. The rest have their own.
 BORROWERS = {
     "LDA": "TB09 GLLBLDA",
@@ -20,6 +22,9 @@ BORROWERS = {
     "GLLBSC": "GLLBSCM",
 }
 LENDERS = {name: lender for lender, names in BORROWERS.items() for name in names.split()}
+
+# These are known to have their own, so GPAW need not be imported for them.
+OWNERS = ("LDA", "PBE", "revPBE", "RPBE", "PBEsol")
 
 # With libvdwxc, all but these take PBE's setups.
 LIBVDWXC_LENDERS = {"vdW-DF": "revPBE", "mBEEF-vdW": "PBEsol"}
@@ -44,22 +49,16 @@ def setup_name(xc: str | dict[str, Any]) -> str:
         return LENDERS[name]
     if backend or any(family in name for family in PBE_FAMILIES):
         return "PBE"
+    if name in OWNERS:
+        return name
 
+    start_gpaw()
     from gpaw.xc import XC
 
     # GPAW knows some functionals by several names. It raises all kinds of errors without libxc.
     with suppress(Exception):
         return XC(name).get_setup_name()
     return name
-
-
-def stand_in(name: str) -> Any:
-    """A functional that needs no library, and makes GPAW load the setups of that name."""
-    from gpaw.xc import XC
-
-    functional: Any = XC("PBE")
-    functional.get_setup_name = lambda: name
-    return functional
 
 
 def _settings(xc: str | dict[str, Any]) -> dict[str, Any]:

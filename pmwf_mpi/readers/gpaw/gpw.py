@@ -1,6 +1,6 @@
 """GPAW's .gpw files, versions 3 to 7, in finite-difference, plane-wave and LCAO mode.
 
-The container is ASE's `ase.io.ulm`. GPAW's gpaw/new/gpw.py writes the content.
+GPAW's gpaw/new/gpw.py writes the content.
 """
 
 from functools import partial
@@ -10,11 +10,10 @@ from typing import Any
 
 import numpy as np
 from ase import Atoms
-from ase.io import ulm
 
 from pmwf_mpi.common.arrays import Array, merged
 from pmwf_mpi.common.errors import InputError
-from pmwf_mpi.common.files import damaged, parsing, read_array, require_bytes
+from pmwf_mpi.common.files import read_array, require_bytes
 from pmwf_mpi.crystal.mesh import exact_mesh
 from pmwf_mpi.crystal.quadrature import UniformGrid
 from pmwf_mpi.crystal.symmetry import Operation
@@ -22,6 +21,7 @@ from pmwf_mpi.orbitals.bloch import Bands, BlochOrbitals
 from pmwf_mpi.orbitals.grids import HalfSphere
 from pmwf_mpi.orbitals.stored import Stored
 from pmwf_mpi.orbitals.unfold import unfold
+from pmwf_mpi.readers.gpaw.container import Place, Table, open_gpw
 from pmwf_mpi.readers.gpaw.electrons import settle_electrons
 from pmwf_mpi.readers.gpaw.setups import Setups, load_setups
 from pmwf_mpi.readers.gpaw.spin_orbit import spin_orbit_of
@@ -35,25 +35,20 @@ POSITIVE_TRANSLATIONS_SINCE = 7
 
 
 def read_gpw(path: Path) -> BlochOrbitals:
-    with path.open("rb") as file:
-        with parsing(path, known_layout=True):  # of the container, whatever it holds
-            tag = ulm.read_header(file)[0]
-            if tag.strip().lower() != "gpaw":
-                raise InputError(
-                    f"{path} is an ASE file with no orbitals. Give the .gpw file that "
-                    "calc.write(filename, mode='all') writes."
-                )
-            reader = ulm.Reader(file)
-        if not reader.keys():
-            raise damaged(path, "its table of contents is missing")
-        if "wave_functions" not in reader:
-            raise _saved_without(path, "wave functions")
-        stored, setups = _stored(path, reader)
-        orbitals = unfold(stored)
-        if orbitals.n_components == 1:
-            orbitals.spin_orbit = partial(spin_orbit_of, path, setups, stored)
-        settle_electrons(orbitals, reader.parameters.asdict(), reader.wave_functions)
-        return orbitals
+    reader = open_gpw(path)
+    if "wave_functions" not in reader:
+        raise _saved_without(path, "wave functions")
+    stored, setups = _stored(path, reader)
+    orbitals = unfold(stored)
+    if orbitals.n_components == 1:
+        orbitals.spin_orbit = partial(spin_orbit_of, path, setups, stored)
+    settle_electrons(orbitals, reader.parameters.as_dict(), reader.wave_functions)
+    return orbitals
+
+
+def atoms_of(reader: Table) -> Atoms:
+    saved = reader.atoms
+    return Atoms(saved.numbers, saved.positions, cell=saved.cell, pbc=saved.pbc)
 
 
 def _saved_without(path: Path, what: str) -> InputError:
@@ -62,14 +57,13 @@ def _saved_without(path: Path, what: str) -> InputError:
     )
 
 
-def _stored(path: Path, reader: Any) -> tuple[Stored, Setups]:
-    parameters = reader.parameters.asdict()
+def _stored(path: Path, reader: Table) -> tuple[Stored, Setups]:
+    parameters = reader.parameters.as_dict()
     content = reader.wave_functions
     mode = _mode(parameters, content)
     if mode not in MODES:
         raise InputError(f"{path} is of GPAW's mode {mode!r}. Use one of {', '.join(MODES)}.")
-    saved = reader.atoms
-    atoms = Atoms(saved.numbers, saved.positions, cell=saved.cell, pbc=saved.pbc)
+    atoms = atoms_of(reader)
     waves = _WaveFunctions(path, reader, mode, atoms)
     setups = load_setups(str(path), atoms, parameters, mode == "lcao")
     waves.check_sizes(setups)
@@ -104,7 +98,7 @@ def _stored(path: Path, reader: Any) -> tuple[Stored, Setups]:
     return stored, setups
 
 
-def _mode(parameters: dict[str, Any], content: Any) -> str:
+def _mode(parameters: dict[str, Any], content: Table) -> str:
     mode = parameters.get("mode")
     if mode and isinstance(mode, dict):
         return mode["name"]
@@ -115,7 +109,7 @@ def _mode(parameters: dict[str, Any], content: Any) -> str:
     return "fd"
 
 
-def _operations(reader: Any, cell_cv: Array) -> list[Operation]:
+def _operations(reader: Table, cell_cv: Array) -> list[Operation]:
     """From GPAW's x' = x U + t, on reduced row vectors."""
     kpoints = reader.wave_functions.kpts
     rotations_xcc = kpoints.rotations
@@ -128,9 +122,9 @@ def _operations(reader: Any, cell_cv: Array) -> list[Operation]:
     return [Operation(u_cc.T, translation_c) for u_cc, translation_c in pairs]
 
 
-def count_components(content: Any) -> int:
+def count_components(content: Table) -> int:
     """The arrays of a non-collinear run have no axis of spins, and one of components instead."""
-    if content.proxy("eigenvalues").ndim == 2:
+    if len(content.place("eigenvalues").shape) == 2:
         return 2
     return 1
 
@@ -143,16 +137,14 @@ def by_spin(values: Array) -> Array:
 class BandArray:
     """An array of the file as [spin, k, band, s, ...], read a few bands at a time."""
 
-    def __init__(self, path: Path, proxy: Any, n_components: int) -> None:
+    def __init__(self, path: Path, place: Place, n_components: int) -> None:
         self.path = path
-        self.shape = (1, *proxy.shape)
+        self.shape = (1, *place.shape)
         if n_components == 1:
-            self.shape = (*proxy.shape[:3], 1, *proxy.shape[3:])
-        self.offset = int(proxy.offset)
-        self.dtype = proxy.dtype.newbyteorder(">")
-        if proxy.little_endian:
-            self.dtype = proxy.dtype.newbyteorder("<")
-        require_bytes(path, self.offset + int(proxy.nbytes))
+            self.shape = (*place.shape[:3], 1, *place.shape[3:])
+        self.offset = place.offset
+        self.dtype = place.dtype
+        require_bytes(path, place.end)
 
     def read(self, spin: int, k: int, bands: slice) -> Array:
         _, n_kpoints, n_bands, *band_shape = self.shape
@@ -164,7 +156,7 @@ class BandArray:
 class _WaveFunctions:
     """The coefficients and projections of a file, normalized as `Stored` wants them."""
 
-    def __init__(self, path: Path, reader: Any, mode: str, atoms: Atoms) -> None:
+    def __init__(self, path: Path, reader: Table, mode: str, atoms: Atoms) -> None:
         content = reader.wave_functions
         self.path = path
         self.mode = mode
@@ -218,24 +210,24 @@ class _WaveFunctions:
                 f"{size}. Point GPAW_SETUP_PATH at the setups and basis sets that made it."
             )
 
-    def _array(self, content: Any, what: str, *names: str) -> BandArray:
+    def _array(self, content: Table, what: str, *names: str) -> BandArray:
         """The array under the first of its names that the file uses."""
         for name in names:
             if name in content:
-                return BandArray(self.path, content.proxy(name), self.n_components)
+                return BandArray(self.path, content.place(name), self.n_components)
         raise _saved_without(self.path, what)
 
-    def _grid(self, reader: Any, atoms: Atoms) -> UniformGrid:
+    def _grid(self, reader: Table, atoms: Atoms) -> UniformGrid:
         """The file leaves out the plane of zeros at the start of each open direction."""
         if self.mode == "fd":
             stored_shape = self._coefficients.shape[-3:]
         else:
-            stored_shape = reader.density.proxy("density").shape[-3:]
+            stored_shape = reader.density.place("density").shape[-3:]
         periodic_c = atoms.pbc | (self.mode == "pw")
         shape_c = np.array(stored_shape) + ~periodic_c
         return UniformGrid(np.array(atoms.cell), tuple(shape_c.tolist()), periodic_c)
 
-    def _normalization(self, reader: Any) -> float:
+    def _normalization(self, reader: Table) -> float:
         """The factor from the file's coefficients to those of `Stored`."""
         is_new = reader.version >= NEW_NORMALIZATION_SINCE
         if self.mode == "lcao":

@@ -6,7 +6,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from ase.io import ulm
 from ase.units import Hartree
 
 from pmwf_mpi.common.arrays import Array
@@ -16,6 +15,7 @@ from pmwf_mpi.orbitals.bloch import BlochOrbitals, SpinOrbit
 from pmwf_mpi.orbitals.fermi import SHARP_WIDTH, sharp_step
 from pmwf_mpi.orbitals.stored import Stored
 from pmwf_mpi.orbitals.unfold import unfold
+from pmwf_mpi.readers.gpaw.container import Table, open_gpw
 from pmwf_mpi.readers.gpaw.functionals import setup_name
 from pmwf_mpi.readers.gpaw.setups import Setups
 
@@ -26,9 +26,10 @@ DEFAULT_WIDTH = 0.1
 
 
 def spin_orbit_of(path: Path, setups: Setups, stored: Stored) -> SpinOrbit:
-    with parsing(path), ulm.open(path) as reader:
+    with parsing(path):
+        reader = open_gpw(path)
         matrices = coupling_matrices(reader, setups)
-        settings = reader.parameters.asdict().get("occupations")
+        settings = reader.parameters.as_dict().get("occupations")
     settings = settings or {"name": "fermi-dirac", "width": DEFAULT_WIDTH * any(stored.atoms.pbc)}
     smearing = None
     if "tetrahedron" not in settings.get("name", ""):
@@ -55,17 +56,19 @@ def _unfolded_as_gpaw(stored: Stored) -> BlochOrbitals:
     return unfold(replace(stored, operations=inverses, as_listed=True))
 
 
-def coupling_matrices(reader: Any, setups: Setups) -> list[Array]:
+def coupling_matrices(reader: Table, setups: Setups) -> list[Array]:
     """⟨φ_i| (α² / 4r) K² dV/dr L |φ_i'⟩, with the K = 1 / (1 - α² V / 2) of ZORA.
 
     Van Lenthe, Baerends and Snijders, J. Chem. Phys. 99, 4597 (1993).
     """
+    natives_a = setups.natives()  # this starts GPAW
+
     from gpaw.spinorbit import soc
 
-    xc = _semilocal(reader.parameters.asdict().get("xc") or "LDA")
+    xc = _semilocal(reader.parameters.as_dict().get("xc") or "LDA")
     packed_sx = reader.density.atomic_density_matrices
     matrices = []
-    for setup in setups.native_a:
+    for setup in natives_a:
         if getattr(setup, "xc_correction", None) is None:
             raise InputError(
                 f"--spin-orbit needs the partial waves of PAW setups, and that of {setup.symbol} "

@@ -10,7 +10,6 @@ the WaveTrans program of R. M. Feenstra and M. Widom. Every number in a header i
       bands     one record each, with a spinor's components one after the other
 """
 
-import struct
 from functools import lru_cache
 from math import sqrt
 from pathlib import Path
@@ -24,12 +23,10 @@ from pmwf_mpi.crystal.spin import spin_frame
 from pmwf_mpi.orbitals.bloch import Bands
 from pmwf_mpi.orbitals.grids import CACHED_KPOINTS, HalfSphere
 from pmwf_mpi.orbitals.unfold import plane_wave_grid
-from pmwf_mpi.readers.common import without_projections
+from pmwf_mpi.readers.common import WAVECAR_TAGS, without_projections
 from pmwf_mpi.readers.vasp.settings import spin_axis
 
 REAL = np.dtype("<f8")
-# The type of the coefficients for each tag
-TAGS = {45200: "<c8", 53300: "<c8", 45210: "<c16", 53310: "<c16"}
 # 2m/ħ², in 1/(eV Å²). VASP's own is 0.2624658225. This one sets the grid of stored results.
 WAVE_NUMBER_SQUARED_PER_EV = 0.262465831
 # A plane wave whose energy is within this share of the cutoff may be on either side of it.
@@ -38,19 +35,11 @@ CUTOFF_MARGIN = 1e-6
 MAX_KPOINT = 10
 
 
-def is_wavecar(head: bytes) -> bool:
-    first_record = struct.Struct("<3d")
-    if len(head) < first_record.size:
-        return False
-    _, _, tag = first_record.unpack_from(head)
-    return tag in TAGS
-
-
 class Wavecar:
     def __init__(self, path: Path) -> None:
         self.path = path
         self._record_size, self.n_spins, tag = map(int, read_array(path, 0, REAL, 3))
-        self.dtype = np.dtype(TAGS[tag])
+        self.dtype = np.dtype(WAVECAR_TAGS[tag])
         header = read_array(path, self._record_size, REAL, 12)
         self._n_kpoints = int(header[0])
         self._n_bands = int(header[1])
