@@ -12,7 +12,7 @@ from pmwf_mpi.guess.earlier import Earlier, check_count, trial_orbitals
 from pmwf_mpi.guess.region import subspace
 from pmwf_mpi.guess.rotations import canonical, randomized
 from pmwf_mpi.guess.scdm import selected_columns
-from pmwf_mpi.guess.trials import best_start
+from pmwf_mpi.guess.trials import UNWATCHED, Trials, best_start
 from pmwf_mpi.optimize.objective import Objective
 from pmwf_mpi.optimize.state import State
 from pmwf_mpi.orbitals.bands import BandSet
@@ -36,6 +36,7 @@ def first_guess(
     numerics: Numerics,
     earlier: Earlier | None = None,
     core_qb: Array | None = None,
+    starts: Trials = UNWATCHED,
 ) -> State:
     """With `core_qb`, each orbital is made of those bands alone, or of none of them."""
     processes = clusters.processes
@@ -72,7 +73,7 @@ def first_guess(
         return State(Gauge.joined([canonical(part, energy_qb) for part in parts]), delocalized=True)
     state = State(Gauge.joined(parts))
     if has_empty_bands:
-        return best_start(objective, state, random, options.max_iterations)
+        return best_start(objective, state, random, options.max_iterations, starts)
     return state
 
 

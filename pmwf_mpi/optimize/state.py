@@ -17,7 +17,7 @@ class State:
     `trace` has the value and the gradient's norm of each iteration. `delocalized` marks a start
     that is not localized at all yet, and `is_trial` one that is not yet orthogonal, which is never
     saved. While a subspace is being chosen, `gauge` is that subspace, and `smoothed_rounds` is not
-    None.
+    None. While several starts are compared, it is the best of the `tried_starts`.
     """
 
     gauge: Gauge
@@ -30,6 +30,7 @@ class State:
     delocalized: bool = False
     is_trial: bool = False
     smoothed_rounds: int | None = None
+    tried_starts: int | None = None
 
     def forget_history(self) -> None:
         """Free all that is as large as the gauge, apart from the gauge."""

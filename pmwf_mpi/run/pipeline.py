@@ -18,6 +18,7 @@ from pmwf_mpi.common.arrays import work
 from pmwf_mpi.common.log import Log
 from pmwf_mpi.guess.core import core_bands
 from pmwf_mpi.guess.start import first_guess, from_earlier, guess_in_subspace
+from pmwf_mpi.guess.trials import Trials
 from pmwf_mpi.objectives import make_objective
 from pmwf_mpi.objectives.frozen import FrozenCore
 from pmwf_mpi.optimize.ascent import maximize
@@ -133,9 +134,17 @@ def _localize_channel(plan: Plan, bands: BandSet, restart: Restart, log: Log) ->
                 state = guess_in_subspace(
                     state.gauge, choice, clusters, energy_qb, options, earlier
                 )
-            if state is None:
+            if state is None or state.tried_starts is not None:
                 state = first_guess(
-                    plan.orbitals, bands, clusters, objective, options, numerics, earlier, core_qb
+                    plan.orbitals,
+                    bands,
+                    clusters,
+                    objective,
+                    options,
+                    numerics,
+                    earlier,
+                    core_qb,
+                    Trials(log, partial(restart.poll, objective=objective), saved=state),
                 )
 
         with log.stage("optimize"):

@@ -37,7 +37,7 @@ class Restart:
         self.log = log
         self.blocks = blocks
         self.key = block_key(plan.identity, owner)
-        self._has_smoothed = False
+        self._has_guessed = False
 
     def ordered(self, sets: list[BandSet]) -> list[BandSet]:
         return sets
@@ -53,8 +53,8 @@ class Restart:
 
     @collective
     def has_prepared(self) -> bool:
-        """Whether this process has added to a subspace, or to the last channel's blocks."""
-        return self._has_smoothed or bool(self.plan.processes.world.allmax(self._store.has_grown))
+        """Whether this process has added to a subspace, its starts or the last channel's blocks."""
+        return self._has_guessed or bool(self.plan.processes.world.allmax(self._store.has_grown))
 
     def build_poll(self, store: BlockStore) -> Poll:
         return lambda fraction: self.log.progress("build", fraction)
@@ -101,6 +101,7 @@ class FolderRestart(Restart):
         self._checkpoints = Checkpoints(folder.path, plan.processes)
         self._bands = plan.sets[0]
         self._first_iteration = 0
+        self._tried_starts = 0
 
         # Rank 0 alone looks: a network file system may tell each rank something else.
         channels = []
@@ -138,7 +139,9 @@ class FolderRestart(Restart):
         self._bands = bands
         self._progress = self._latest_progress(bands.spin)
         self._first_iteration = 0
+        self._tried_starts = 0
         if self._progress is not None:
+            self._tried_starts = self._progress.state.tried_starts or 0
             self._first_iteration = self._progress.state.iteration
             self.log.item("resuming", f"from iteration {self._first_iteration}")
         return super().begin(bands)
@@ -189,7 +192,8 @@ class FolderRestart(Restart):
 
     @collective
     def save(self, state: State, objective: Objective) -> None:
-        self._has_smoothed |= state.smoothed_rounds is not None
+        has_tried_more = (state.tried_starts or 0) > self._tried_starts
+        self._has_guessed |= has_tried_more or state.smoothed_rounds is not None
         self._progress = Progress(self._bands.spin, state, objective.allgather_screen())
         self._write_checkpoint()
 

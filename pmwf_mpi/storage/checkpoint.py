@@ -54,6 +54,7 @@ class _Header:
     drift: list[float]
     trace: list[tuple[float, float]]
     smoothed_rounds: int | None
+    tried_starts: int | None
 
     @classmethod
     def of(cls, progress: Progress) -> "_Header":
@@ -68,6 +69,7 @@ class _Header:
             drift=[state.preconditioner_drift, state.screen_drift],
             trace=state.trace,
             smoothed_rounds=state.smoothed_rounds,
+            tried_starts=state.tried_starts,
         )
 
 
@@ -189,6 +191,7 @@ def _read_progress(root: h5py.File, record: dict[str, Any], processes: ProcessGr
     own = Tangents.at(gauge).own
     state = State(gauge, header.iteration, trace=header.trace, delocalized=header.delocalized)
     state.smoothed_rounds = header.smoothed_rounds
+    state.tried_starts = header.tried_starts
     state.preconditioner_drift, state.screen_drift = header.drift
     if names.preconditioner in root:
         state.preconditioner_Rnm = root[names.preconditioner][own]

@@ -157,6 +157,7 @@ PROGRESS_1 = Schema(
     Field("drift", "drift", read=np.ndarray.tolist, write=np.array),
     Field("trace", "trace", read=_pairs, write=np.array),
     Field("smoothed_rounds", "smoothed_rounds", default=lambda: None),
+    Field("tried_starts", "tried_starts", default=lambda: None),
 )
 
 

@@ -76,6 +76,22 @@ def test_screened_run_stopped_by_a_signal_follows_the_same_iterations(gpw, local
     assert trace(tmp_path) == pytest.approx(localized("si96").channels[0].trace, rel=1e-12)
 
 
+@pytest.mark.parametrize("ranks", [0, 2])
+def test_a_stop_among_several_starts_keeps_those_tried(gpw, tmp_path, ranks):
+    path, options = gpw("chain"), ("--bands", "0:24")
+    whole = localize(path, tmp_path / "whole", *options)
+    assert whole["log"].count("\ntrial ") == 4
+
+    job = started(path, tmp_path / "out", *options, until="trial")
+    job.send_signal(signal.SIGUSR1)
+    with job.stdout as rest:
+        n_left = 3 - rest.read().count("trial ")
+    assert job.wait(timeout=60) == 75 and n_left > 0
+    found = localize(path, tmp_path / "out", *options, ranks=ranks)
+    assert found["log"].count("\ntrial ") == n_left
+    assert found["channels"][0]["value"] == pytest.approx(whole["channels"][0]["value"], rel=1e-7)
+
+
 def test_finished_blocks_survive_a_stop_in_the_build(gpw, localized, tmp_path):
     assert localize(gpw("si96"), tmp_path, "--time-limit", 0, status=75)["status"] == "stopped"
     found = localize(gpw("si96"), tmp_path, ranks=2)
