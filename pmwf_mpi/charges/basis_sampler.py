@@ -136,7 +136,7 @@ class BasisSampler(Sampler):
     @collective
     def _block(self, atom: int, samples: Samples, surroundings: Surroundings) -> Block:
         x = self._factored(atom, samples, surroundings)
-        width = self.numerics.sketch_width
+        width = self.numerics.first_width(self.orbitals.atoms.numbers[atom])
         while True:
             chi, left_xw = self._basis(x, self.summed_over_k(self._mixed(x, width)))
             block = self.compress(atom, samples, chi, x.factor(left_xw), width)

@@ -22,6 +22,9 @@ from pmwf_mpi.problem.sizes import Sizes
 TIE = 1e-7
 # The electrons that stand in for none, so that a ghost atom gets next to no weight.
 GHOST_ELECTRONS = 1e-300
+# A first pass out to this part of the cut-off finds nearly the largest term at most points. Without
+# it, the early atoms would keep all their points.
+FIRST_RADIUS_PART = 0.45
 GOLDEN_RATIO = (1 + 5 ** (1 / 2)) / 2
 # The Monte Carlo count of an atom's points: how many it tries, and against how many atoms.
 N_TRIAL_POINTS = 1000
@@ -125,7 +128,9 @@ class Weights:
             atoms = np.r_[atoms, ownership.share_of(rivals)]
 
         largest_p = np.full(self.quadrature.size, -np.inf)
-        self._supports = {int(atom): self._contenders(atom, largest_p) for atom in atoms}
+        for atom in atoms:
+            self._contenders(atom, FIRST_RADIUS_PART * self.cutoff, largest_p)
+        self._supports = {int(a): self._contenders(a, self.cutoff, largest_p) for a in atoms}
         reached = np.flatnonzero(np.isfinite(largest_p)).astype(np.int32)
         exchange = RowExchange(along_atoms, self.quadrature.size, reached)
         largest_p[reached] = exchange.combined(np.maximum, -np.inf, largest_p[reached])
@@ -139,14 +144,14 @@ class Weights:
         for _, index_p, term_p in self._supports.values():
             term_p /= total_p[index_p]
 
-    def _contenders(self, atom: int, largest_p: Array) -> _Support:
+    def _contenders(self, atom: int, radius: float, largest_p: Array) -> _Support:
         """Enter log n_A among the largest so far, and keep it where it may still count."""
         model = self._model
         if compiled.kernels is not None and isinstance(self.quadrature, UniformGrid):
-            box = self.quadrature.box_in_steps(self._positions_av[atom], self.cutoff)
+            box = self.quadrature.box_in_steps(self._positions_av[atom], radius)
             density = (model.height_a[atom], model.decay_a[atom], model.floor)
-            return _Support(*compiled.kernels.contenders(*box, self.cutoff, *density, largest_p))
-        index_p, r2_p, place_p = self.quadrature.around(self._positions_av[atom], self.cutoff)
+            return _Support(*compiled.kernels.contenders(*box, radius, *density, largest_p))
+        index_p, r2_p, place_p = self.quadrature.around(self._positions_av[atom], radius)
         logarithm_p = model.logarithm(atom, r2_p)
         kept = np.flatnonzero(logarithm_p - largest_p.take(index_p) > model.floor)
         found = _Support(place_p.astype(np.int32), index_p.astype(np.int32), logarithm_p).at(kept)

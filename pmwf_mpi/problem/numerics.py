@@ -41,6 +41,8 @@ FAINT_BASIS = 0.003
 USUAL_WIDTH = 56
 WIDTH_GROWTH = 0.12
 WIDTH_STEP = 8
+# At a loose accuracy, hydrogen has a rank of 8 or 9, and this width loses 1e-4 of its charge.
+HYDROGEN_WIDTH = 32
 
 # For entangled bands: the states from which single precision pays; the factor on the sketch's
 # width; and enough k-points to show an atom all its functions.
@@ -93,6 +95,12 @@ class Numerics:
         if self.doubles_k_sums:
             return np.dtype(np.float64)
         return self.precision
+
+    def first_width(self, atomic_number: int) -> int:
+        """That of an atom's sketch, where each has its own."""
+        if atomic_number == 1 and self.accuracy >= USUAL_ACCURACY and self.thin_weight:
+            return HYDROGEN_WIDTH
+        return self.sketch_width
 
     @property
     def magnet_accuracy(self) -> float:
