@@ -11,6 +11,7 @@ import sys
 from importlib import import_module
 from typing import Any, NoReturn
 
+from pmwf_mpi.cli.imports import import_scipy
 from pmwf_mpi.common.errors import InputError
 from pmwf_mpi.common.version import __version__
 from pmwf_mpi.run.signals import Requests
@@ -31,9 +32,6 @@ RUNS = ("localize", "trajectory")
 RANK_VARIABLES = ("OMPI_COMM_WORLD_RANK", "PMI_RANK", "PMIX_RANK", "SLURM_PROCID")
 # Allocations between garbage collections. Python's default costs the imports a tenth of a second.
 COLLECTION_THRESHOLD = 50_000
-# A run needs these anyway. Deep in a chain of imports, their many small calls can fall on the edge
-# of a chunk of CPython's frame stack, which is then mapped anew for each: 0.2 s in all.
-IMPORTED_FIRST = ("scipy.special", "scipy.linalg", "scipy.fft", "scipy.spatial")
 # Values such as -4:, -1e0 and -z, which argparse would take for options.
 NEGATIVE = re.compile(r"-(\.?\d|[xyz]$)")
 
@@ -118,8 +116,7 @@ def _parse(arguments: list[str], speaks: bool) -> argparse.Namespace:
 def _run(parsed: argparse.Namespace) -> int:
     """Collective, like `main`."""
     if parsed.command in RUNS:
-        for name in IMPORTED_FIRST:
-            import_module(name)
+        import_scipy()
         return parsed.run(parsed)
     from pmwf_mpi.parallel.session import session
 

@@ -6,7 +6,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from pmwf_mpi.common.arrays import Array, batches, bloch_phase
 from pmwf_mpi.crystal.quadrature import UniformGrid, box_shape
@@ -154,7 +154,7 @@ def grid_for_waves(cell: Array, cutoff: float, coarsest: float = np.inf) -> Unif
     """With quick FFTs, and a spacing of at most π / (√2 · cutoff), as in GPAW."""
     spacing = min(np.pi / (np.sqrt(2) * cutoff), coarsest)
     halves_c = np.ceil(np.linalg.norm(cell, axis=1) / spacing / 2).astype(int)
-    shape = tuple(2 * fft.next_fast_len(int(half), real=True) for half in halves_c)
+    shape = tuple(2 * scipy.fft.next_fast_len(int(half), real=True) for half in halves_c)
     return UniformGrid(cell, shape, np.ones(3, bool))
 
 

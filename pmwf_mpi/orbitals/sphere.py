@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from pmwf_mpi.common import compiled
 from pmwf_mpi.common.arrays import Array, batches, work
@@ -73,13 +73,13 @@ class _ScipyTransform(SphereTransform):
         nx, ny, nz = self.shape
         n_y, n_z = len(self.filled_y), len(self.filled_z)
         complex_type = np.result_type(self.dtype, np.complex64)
-        last_transform = fft.ifft
+        last_transform = scipy.fft.ifft
         if self.real:
-            last_transform = fft.irfft
+            last_transform = scipy.fft.irfft
 
         lines = np.zeros((nx, n_y, n_z, n_bands), complex_type)
         lines.reshape(-1, n_bands)[self._places_G] = c_bG.take(self.used_G, axis=1).T
-        lines = fft.ifft(lines, axis=0, norm="ortho", overwrite_x=True)
+        lines = scipy.fft.ifft(lines, axis=0, norm="ortho", overwrite_x=True)
 
         n_planes = max((some.stop - some.start for some in slices), default=0)
         planes = np.zeros((n_planes, ny, n_z, n_bands), complex_type)
@@ -88,7 +88,7 @@ class _ScipyTransform(SphereTransform):
         for some in slices:
             own = slice(some.stop - some.start)
             planes[own, self.filled_y] = lines[some]
-            box[own, :, filled_z] = fft.ifft(planes[own], axis=1, norm="ortho")
+            box[own, :, filled_z] = scipy.fft.ifft(planes[own], axis=1, norm="ortho")
             yield last_transform(box[own], nz, axis=2, norm="ortho").reshape(-1, n_bands)
 
 

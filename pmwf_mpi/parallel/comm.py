@@ -1,6 +1,8 @@
 """A thin layer over an MPI communicator, which also works without an MPI library."""
 
 import os
+import re
+import sys
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -16,6 +18,8 @@ F = TypeVar("F", bound=Callable[..., Any])
 LARGEST_COUNT = 2**27
 LARGEST_TOTAL = 2**31 - 1
 PANEL_BYTES = 2**24
+# Every launcher tells a process its rank, or where to ask for it, in a variable with such a name.
+LAUNCHER_VARIABLE = re.compile(r"PMI|RANK|PROCID|TASKS|WORLD|ALPS_|MP_CHILD|MPI_ENVIRONMENT")
 
 
 def collective(function: F) -> F:
@@ -24,7 +28,13 @@ def collective(function: F) -> F:
 
 
 def mpi_module() -> Any:
-    """mpi4py.MPI, or None if no MPI library can be loaded."""
+    """mpi4py.MPI, or None if no MPI library can be loaded.
+
+    A process that no launcher has started does without: MPI takes 0.1 s to start, and on some
+    login nodes it aborts.
+    """
+    if "mpi4py.MPI" not in sys.modules and not any(map(LAUNCHER_VARIABLE.search, os.environ)):
+        return None
     try:
         from mpi4py import MPI
     except (ImportError, RuntimeError):

@@ -4,7 +4,7 @@ from collections.abc import Callable
 from math import isqrt
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from pmwf_mpi.common.arrays import Array, ceil_div, share, with_precision, work
 from pmwf_mpi.crystal.mesh import Mesh
@@ -76,7 +76,7 @@ class ProcessGrid:
         a_k = self.along_k.alltoall(np.array_split(a_q, self.along_k.size, axis))
         if len(self.mesh) == 1:
             return a_k
-        a_R = self._transform(a_k, fft.ifftn)
+        a_R = self._transform(a_k, scipy.fft.ifftn)
         if self.mesh.kpoints[0].any():
             a_R *= self._twist(a_R)
         return a_R
@@ -88,7 +88,7 @@ class ProcessGrid:
         if len(self.mesh) > 1:
             if self.mesh.kpoints[0].any():
                 a_R = a_R * self._twist(a_R).conj()
-            a_k = self._transform(a_R, fft.fftn)
+            a_k = self._transform(a_R, scipy.fft.fftn)
         return self.along_k.alltoall(np.array_split(a_k, self.along_k.size), axis)
 
     def _twist(self, like: Array) -> Array:

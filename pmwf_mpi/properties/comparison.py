@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import fft
+import scipy
 
 from pmwf_mpi.common.arrays import Array, dagger, squared
 from pmwf_mpi.common.errors import InputError
@@ -65,5 +65,5 @@ def _best_overlaps(bra: Channel, ket: Channel, mesh: Mesh) -> Array:
     # The mesh's three axes stand apart for the transform.
     mesh_axes = (0, 1, 2)
     overlaps_kkkmn = overlaps_kmn.reshape(*mesh.size, bra.orbitals, ket.orbitals)
-    overlaps_RRRmn = fft.fftn(overlaps_kkkmn, axes=mesh_axes, norm="forward")
+    overlaps_RRRmn = scipy.fft.fftn(overlaps_kkkmn, axes=mesh_axes, norm="forward")
     return squared(overlaps_RRRmn).max(axis=mesh_axes)

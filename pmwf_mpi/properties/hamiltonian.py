@@ -4,10 +4,10 @@ from dataclasses import dataclass
 from itertools import product
 
 import numpy as np
+import scipy
 from ase import Atoms
 from ase.geometry import minkowski_reduce
 from numpy.typing import ArrayLike
-from scipy import fft
 
 from pmwf_mpi.common.arrays import Array, bloch_phase, dagger
 from pmwf_mpi.common.errors import InputError
@@ -76,7 +76,7 @@ def _on_mesh_cells(h_kmn: Array, mesh: Mesh) -> Array:
     Marzari, Mostofi, Yates, Souza and Vanderbilt, Rev. Mod. Phys. 84, 1419 (2012).
     """
     h_kkkP = h_kmn.reshape(*mesh.size, -1)
-    h_RRRP = fft.fftn(h_kkkP, axes=(0, 1, 2), norm="forward")
+    h_RRRP = scipy.fft.fftn(h_kkkP, axes=(0, 1, 2), norm="forward")
     return h_RRRP.reshape(len(mesh), -1) * mesh.twist.conj()[:, None]
 
 

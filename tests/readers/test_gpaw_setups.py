@@ -118,3 +118,4 @@ def test_a_run_does_without_the_slow_imports(gpw, tmp_path):
     assert "scipy.linalg" in packages
     slow = {"ase.io", "gpaw.setup", "scipy.optimize", "scipy.integrate", "scipy.interpolate"}
     assert not packages & slow
+    assert not packages & {"mpi4py.MPI", "numpy.f2py"}
