@@ -19,6 +19,8 @@ PARTIAL = ".partial"
 
 # A checksum reads this much at a time, so that a large file takes little memory.
 CHUNK_BYTES = 2**22
+# The disk is set to work on each stretch of this size, so that the final sync has little left.
+WRITE_BACK_BYTES = 2**23
 
 
 @contextmanager
@@ -76,6 +78,7 @@ class _Sink:
     def __init__(self, path: Path) -> None:
         self._file = path.open("w+b", buffering=0)
         self.error: OSError | None = None
+        self._handed_over = 0
         self.read = self._file.read
         self.readinto = self._file.readinto
         self.seek = self._file.seek
@@ -92,7 +95,17 @@ class _Sink:
                 rest = rest[written:]
         except OSError as error:
             self.error = error
+        self._start_writing_back()
         return size
+
+    def _start_writing_back(self) -> None:
+        """On this advice Linux starts to write new pages, without waiting, and keeps them."""
+        start = self._handed_over
+        end = self.tell()
+        if end - start >= WRITE_BACK_BYTES and hasattr(os, "posix_fadvise"):
+            with suppress(OSError):
+                os.posix_fadvise(self._file.fileno(), start, end - start, os.POSIX_FADV_DONTNEED)
+            self._handed_over = end
 
     def truncate(self, size: int) -> None:
         try:
