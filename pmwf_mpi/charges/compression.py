@@ -143,7 +143,8 @@ class Compressor:
         metric_r, turn_rr = np.linalg.eigh(unsigned_rr - paw_ri @ paw_ri.T + on_site_rr)
         chi_rp = product(turn_rr.T.astype(dtype), kept_rp[:, :n_points])
 
-        phases_zrr = self._phases(samples, chi_rp)
+        # χᵀ exp(-iG·(r - R_A)) χ over the points, and then the PAW term
+        phases_zrr = weighted_grams(self.stencil.waves(samples.offsets_pv, dtype), chi_rp)
         phases_zrr[::2] += turn_rr.T @ on_site_rr @ turn_rr
 
         root_p = np.sqrt(samples.weight_p * samples.volume_p).astype(dtype)
@@ -156,14 +157,6 @@ class Compressor:
         gram_ff = overlaps(shapes_fp, shapes_fp)
         operators = AtomOperators(metric_r, phases_zrr, scdm_pr, shapes_fr, gram_ff)
         return operators, vectors_wr @ turn_rr
-
-    def _phases(self, samples: Samples, chi_rp: Array) -> Array:
-        """The real and imaginary parts of χᵀ exp(-iG·(r - R_A)) χ, over the points alone."""
-        angle_gp = (self.stencil.vectors @ samples.offsets_pv.T).astype(chi_rp.dtype)
-        waves_zp = np.empty((2 * len(angle_gp), chi_rp.shape[1]), chi_rp.dtype)
-        np.cos(angle_gp, out=waves_zp[::2])
-        np.sin(-angle_gp, out=waves_zp[1::2])
-        return weighted_grams(waves_zp, chi_rp)
 
 
 def _spin_densities(b_wqb: Array) -> Array:

@@ -5,6 +5,7 @@ from itertools import combinations, product
 
 import numpy as np
 from ase.geometry import minkowski_reduce
+from numpy.typing import DTypeLike
 from scipy.spatial import cKDTree
 
 from pmwf_mpi.common.arrays import Array, bloch_phase
@@ -32,6 +33,14 @@ class Stencil:
     def phases(self, positions_xv: Array) -> Array:
         """exp(-iG_α·r), with α as the last axis."""
         return bloch_phase(positions_xv @ self.vectors.T / (-2 * np.pi))
+
+    def waves(self, positions_pv: Array, precision: DTypeLike) -> Array:
+        """The real and the imaginary part of each exp(-iG_α·r), as [z, p]."""
+        angle_gp = (self.vectors @ positions_pv.T).astype(precision)
+        waves_zp = np.empty((2 * len(angle_gp), len(positions_pv)), precision)
+        np.cos(angle_gp, out=waves_zp[::2])
+        np.sin(-angle_gp, out=waves_zp[1::2])
+        return waves_zp
 
     def centres(self, z_ng: Array, near_nv: Array) -> Array:
         """r - Σ_α w_α G_α arg(Z^α_nn exp(iG_α·r)) / 4π², with r close to the centre."""

@@ -29,6 +29,8 @@ PANEL = 1024
 ADDED_ROWS = 1024
 # Strips of this many rows waste little of a triangle.
 STRIP_ROWS = 256
+# A symmetric sum over a long axis is cut into this many strips, which do 58 % of the whole.
+SYMMETRIC_STRIPS = 6
 # Below this many rows, messages cost more than the numbers in them.
 FEW_ROWS = 192
 # Half of a Hermitian matrix is cut into strips of about this many rows.
@@ -190,6 +192,24 @@ def summed_overlaps(
         if rank == comm.rank:
             own_qnm = part_qnm
     return own_qnm
+
+
+@collective
+def summed_symmetric(comm: Comm, a_qxn: Array, b_qxn: Array) -> Array:
+    """The same for real factors and a symmetric sum, from the strips of its upper triangle."""
+    n_rows = a_qxn.shape[2]
+    for rank in range(comm.size):
+        rows = share(n_rows, comm.size, rank)
+        upper_qnm = np.zeros((len(a_qxn), rows.stop - rows.start, n_rows - rows.start), a_qxn.dtype)
+        for strip in batches(rows.start, rows.stop, 1 + n_rows // SYMMETRIC_STRIPS):
+            first, last = strip.start - rows.start, strip.stop - rows.start
+            strip_qnm = product(dagger(a_qxn[:, :, strip]), b_qxn[:, :, strip.start :])
+            strip_qnm[:, :, : last - first] /= 2
+            upper_qnm[:, first:last, first:] = strip_qnm
+        upper_qnm = comm.reduce(upper_qnm, rank)
+        if rank == comm.rank:
+            half_qnm = np.pad(upper_qnm, [(0, 0), (0, 0), (rows.start, 0)])
+    return with_dagger(np.add, comm, half_qnm)
 
 
 @collective
