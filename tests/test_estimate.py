@@ -1,15 +1,17 @@
 """The estimate against a measured peak, and refusals with advice that works."""
 
 import re
+import tracemalloc
 
 import pytest
 from launch import localize, pmwf
+from stages import planned
 
 from pmwf_mpi.common.errors import InputError
 from pmwf_mpi.orbitals.bands import choose_bands
 from pmwf_mpi.problem.options import parse_options
 from pmwf_mpi.readers import open_input
-from pmwf_mpi.run.estimate import choose_budget, estimate
+from pmwf_mpi.run.estimate import _sizes, choose_budget, estimate
 
 
 def case(path, **options):
@@ -32,6 +34,20 @@ def test_the_estimate_is_near_the_measured_peak(gpw, tmp_path, name, ranks):
     assert needs.memory == pytest.approx(max(summary["work"]["peak_memory"]), rel=0.3)
     written = sum(path.stat().st_size for path in tmp_path.rglob("*.h5"))
     assert needs.disk == pytest.approx(written, rel=0.5)
+
+
+def test_the_estimate_counts_the_making_of_the_position_matrices(gpw):
+    """In a large cell that is the peak of `boys`. Here Python's own memory would hide it."""
+    plan = planned(gpw("si96"), objective="boys")
+    integrals = plan.integrals(plan.sets[0])
+    sizes = _sizes(plan.orbitals, len(plan.sets[0]), plan.options, 1, None)
+    tracemalloc.start()
+    try:
+        integrals.position_operator()
+        _, peak = tracemalloc.get_traced_memory()
+    finally:
+        tracemalloc.stop()
+    assert integrals.operator_bytes(sizes, 0) == pytest.approx(peak, rel=0.3)
 
 
 def test_a_budget_that_is_too_large_is_refused_with_one_that_fits(gpw):

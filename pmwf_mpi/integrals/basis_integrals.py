@@ -12,11 +12,12 @@ from pmwf_mpi.crystal.mesh import Mesh
 from pmwf_mpi.crystal.quadrature import THINNING, Quadrature
 from pmwf_mpi.crystal.vacuum import Vacuum
 from pmwf_mpi.gauge.gauge import Gauge
-from pmwf_mpi.integrals.basis_position import position_rows
+from pmwf_mpi.integrals.basis_position import position_rows, position_rows_bytes
 from pmwf_mpi.integrals.basis_tables import ROWS_PER_PRODUCT, Table, Tabulator, count_rounds
 from pmwf_mpi.integrals.integrals import Integrals
 from pmwf_mpi.integrals.moments import Moments
 from pmwf_mpi.integrals.on_site import OnSite
+from pmwf_mpi.integrals.position import position_bytes
 from pmwf_mpi.integrals.probes import Probes
 from pmwf_mpi.integrals.tiles import OwnTiles, Tile
 from pmwf_mpi.orbitals.audit import bad_norm
@@ -159,6 +160,10 @@ class BasisIntegrals(Integrals):
             transit = 2 * whole / n_rounds
         on_tiles = functions_reached(sizes, cast(BasisSpace, orbitals.space).cutoff) * row_bytes
         return own + max(whole / n_rounds + transit, on_tiles)
+
+    @classmethod
+    def operator_bytes(cls, sizes: Sizes, spare_bytes: float) -> float:
+        return position_rows_bytes(sizes) + position_bytes(sizes)
 
 
 def _coefficients(mesh: Mesh, c_MRn: Array, rows: Array, tile: Tile) -> Coefficients:

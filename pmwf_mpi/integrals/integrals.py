@@ -97,3 +97,8 @@ class Integrals(ABC):
     @abstractmethod
     def peak_bytes(cls, sizes: Sizes, spare_bytes: float, has_operator: bool) -> float:
         """What a rank needs for the `moments`."""
+
+    @classmethod
+    def operator_bytes(cls, sizes: Sizes, spare_bytes: float) -> float:
+        """What it needs to build the `position_operator`."""
+        return cls.peak_bytes(sizes, spare_bytes, has_operator=True)

@@ -18,7 +18,10 @@ from pmwf_mpi.problem.sizes import Sizes
 
 
 class Applied(NamedTuple):
-    """This rank's rows of F = U^{k+G} Z^kᵀ, of B = U^{k-G} Z^{k-G}*, and of Z_nn."""
+    """This rank's rows of F = U^{k+G} Z^kᵀ, of B = U^{k-G} Z^{k-G}*, and of Z_nn.
+
+    For a real U, B is F*, and is left empty.
+    """
 
     forward_gqnb: Array
     backward_gqnb: Array
@@ -58,12 +61,11 @@ class PositionOperator:
         nearby_xnb = self._neighbours.alltoall(rows_qnb)
         shape = (len(self._ahead_gq), *rows_qnb.shape)
         forward_gqnb = np.empty(shape, np.result_type(gauge.dtype, np.complex64))
-        backward_gqnb = np.empty_like(forward_gqnb)
+        backward_gqnb = np.empty_like(forward_gqnb[:, :, :0] if self._real else forward_gqnb)
         for g, ahead_q in enumerate(self._ahead_gq):
             z_qbb = with_precision(self._z_qgbb[:, g], gauge.dtype)
             if self._real:  # Z is symmetric, and U real
                 forward_gqnb[g] = multiply(self.processes, rows_qnb, z_qbb)
-                np.conjugate(forward_gqnb[g], out=backward_gqnb[g])
                 continue
             ahead_qnb = nearby_xnb[ahead_q]
             forward_gqnb[g] = multiply_transposed(self.processes, ahead_qnb, z_qbb, shape[3])

@@ -8,6 +8,7 @@ from pmwf_mpi.integrals.position import PositionOperator
 from pmwf_mpi.optimize.objective import Curvature, Evaluation, Objective
 from pmwf_mpi.orbitals.bloch import BlochOrbitals
 from pmwf_mpi.parallel.comm import collective
+from pmwf_mpi.problem.sizes import Sizes
 
 # Å²; the gradient that the tolerance limits is that of the spread, over this.
 SPREAD_SCALE = 4
@@ -39,11 +40,12 @@ class Boys(Objective):
         if self.processes.along_k.is_root:
             own_value = (squared(z_ng) @ self._share_g).sum()
         weight_ng = (2 * self._share_g * z_ng).astype(forward_gqnb.dtype)
-        derivative_qnb = np.einsum("ng,gqnb->qnb", weight_ng.conj(), forward_gqnb)
         if gauge.dtype.kind == "c":
+            derivative_qnb = np.einsum("ng,gqnb->qnb", weight_ng.conj(), forward_gqnb)
             derivative_qnb += np.einsum("ng,gqnb->qnb", weight_ng, backward_gqnb)
         else:  # B = F*
-            derivative_qnb = 2 * derivative_qnb.real
+            derivative_qnb = np.einsum("ng,gqnb->qnb", 2 * weight_ng.real, forward_gqnb.real)
+            derivative_qnb += np.einsum("ng,gqnb->qnb", 2 * weight_ng.imag, forward_gqnb.imag)
         value = float(self.processes.world.allsum(own_value))
         return Evaluation(value, derivative_qnb, self._scale)
 
@@ -72,3 +74,8 @@ def _mixing(gauge: Gauge, forward_qnb: Array, backward_qnb: Array) -> Array:
         return squared(in_cells(forward_qnb) + in_cells(backward_qnb).conj())
     # Z is symmetric, and two real products are half of a complex one.
     return 4 * (squared(in_cells(forward_qnb.real)) + squared(in_cells(forward_qnb.imag)))
+
+
+def boys_bytes(sizes: Sizes) -> float:
+    """F for each G, in double precision; complex orbitals have B too."""
+    return 2 * len(sizes.orbitals.stencil.weights) * sizes.gauge_bytes

@@ -15,6 +15,7 @@ from pmwf_mpi.common.errors import InputError
 from pmwf_mpi.common.log import size_text
 from pmwf_mpi.crystal.lattice import Images
 from pmwf_mpi.integrals.position import position_bytes
+from pmwf_mpi.objectives.boys import boys_bytes
 from pmwf_mpi.optimize.ascent import optimizer_bytes
 from pmwf_mpi.orbitals.bands import BandSet
 from pmwf_mpi.orbitals.bloch import BlochOrbitals
@@ -27,7 +28,7 @@ from pmwf_mpi.run.representation import process_shape, representation
 from pmwf_mpi.subspace.smoothing import smoothing_bytes
 
 # The interpreter and its libraries.
-PYTHON_BYTES = 145 * 2**20
+PYTHON_BYTES = 115 * 2**20
 # What a result holds of each orbital, apart from W.
 RESULT_BYTES_PER_ORBITAL = 2400
 # The optimizer's U in the blocks' precision, beside the copies that the result counts.
@@ -114,7 +115,9 @@ def _peak_bytes(
         )
         optimize = max(optimize, smoothing_bytes(sizes, n_orbitals))
     has_operator = boys or entangled is not None
-    optimize += has_operator * position_bytes(sizes)
+    optimize += has_operator * position_bytes(sizes) + boys * boys_bytes(sizes)
+    if has_operator:
+        optimize = max(optimize, kind.integrals.operator_bytes(sizes, budget - held))
     analyse = kind.integrals.peak_bytes(sizes, budget - held, has_operator)
     analyse += ANALYSED_COPIES * sizes.gauge_bytes + result_bytes(sizes)
     shape = (sizes.n_k_groups, sizes.n_atom_groups)
