@@ -6,8 +6,14 @@ import numpy as np
 from scipy import sparse
 
 from pmwf_mpi.charges.basis_sampler import functions_reached
-from pmwf_mpi.common.arrays import Array, bloch_phase, number_type, product, ranges
-from pmwf_mpi.integrals.bricks import FUNCTIONS_IN_ONE_BRICK, bricks
+from pmwf_mpi.common.arrays import Array, bloch_phase, merged, number_type, product, ranges, split
+from pmwf_mpi.integrals.bricks import (
+    FUNCTIONS_IN_ONE_BRICK,
+    FUNCTIONS_IN_WIDE_BRICK,
+    bricks,
+    overlapping,
+    wide_bricks,
+)
 from pmwf_mpi.integrals.tiles import OwnTiles
 from pmwf_mpi.orbitals.bands import BandSet
 from pmwf_mpi.orbitals.basis import BasisSpace
@@ -54,17 +60,19 @@ def _fill_symmetric(
     """For real orbitals, the real and the imaginary part z of each Z^g are symmetric."""
     waves_zi = orbitals.stencil.waves(sites_iv, tiles.precision)
     n_functions = len(tiles.functions)
-    applied_zqMb = np.zeros((len(waves_zi), *c_qxb[:, :n_functions].shape), c_qxb.dtype)
-    for brick in bricks(orbitals.stencil, tiles, at_gamma=True):
-        rows = np.searchsorted(tiles.functions, brick.index_M)
-        near_qMb = c_qxb[:, rows]
-        for applied_qMb, z_MM in zip(applied_zqMb, brick.z_zMM, strict=True):
-            applied_qMb[:, rows] += product(z_MM, near_qMb)
+    applied_qzMb = np.zeros((len(c_qxb), len(waves_zi), n_functions, c_qxb.shape[2]), c_qxb.dtype)
+    for brick in wide_bricks(orbitals.stencil, tiles):
+        place_M = np.searchsorted(tiles.functions, brick.index_M)
+        for rows, columns in overlapping(brick, tiles.space):
+            z_xM = merged(brick.z_zMM[:, rows].take(columns, axis=2))
+            applied_qxb = product(z_xM, c_qxb[:, place_M[columns]])
+            applied_qzMb[:, :, place_M[rows]] += split(applied_qxb, 1, len(waves_zi))
+        del brick  # before the next is made
 
     weighted_qib = _weighted(orbitals, atoms, c_qxb[:, n_functions:])
     ket_qxb = np.empty(c_qxb.shape, c_qxb.dtype)
     for z, wave_i in enumerate(waves_zi):
-        ket_qxb[:, :n_functions] = applied_zqMb[z]
+        ket_qxb[:, :n_functions] = applied_qzMb[:, z]
         np.multiply(weighted_qib, wave_i[:, None], out=ket_qxb[:, n_functions:])
         g, is_imaginary = divmod(z, 2)
         part_qgbb = z_qgbb.imag if is_imaginary else z_qgbb.real
@@ -149,8 +157,10 @@ def position_rows_bytes(sizes: Sizes) -> float:
     n_functions = functions_reached(sizes, cast(BasisSpace, orbitals.space).cutoff)
     n_projections = orbitals.projectors.starts[-1] / sizes.n_atom_groups
     n_waves = 2 * len(orbitals.stencil.weights)
-    brick = n_waves * min(n_functions, FUNCTIONS_IN_ONE_BRICK) ** 2 * sizes.real_bytes
     n_rows = (2 + n_waves) * n_functions + 3 * n_projections
+    most_in_brick = FUNCTIONS_IN_WIDE_BRICK
     if not orbitals.real:  # waves come in pairs, and there is a copy for the neighbours
         n_rows = (3 + n_waves / 2) * n_functions + 5 * n_projections
+        most_in_brick = FUNCTIONS_IN_ONE_BRICK
+    brick = n_waves * min(n_functions, most_in_brick) ** 2 * sizes.real_bytes
     return n_rows * sizes.row_bytes + brick

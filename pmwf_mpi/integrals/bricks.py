@@ -1,18 +1,26 @@
 """The matrices Z_μν of exp(-iG·r) between basis functions, over groups of tiles."""
 
 from collections.abc import Iterable, Iterator
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from pmwf_mpi.common.arrays import Array, ceil_div
+from pmwf_mpi.common.arrays import Array, batches, ceil_div
 from pmwf_mpi.crystal.lattice import Stencil, compact_groups
 from pmwf_mpi.integrals.tiles import OwnTiles, Tile
+from pmwf_mpi.orbitals.basis import BasisSpace
 
 # Neighbouring tiles share most functions, so their matrices are added before they are applied.
 TILES_PER_BRICK = 10
 # At Γ, a rank with up to this many functions adds them all.
 FUNCTIONS_IN_ONE_BRICK = 1200
+# A brick whose empty blocks are skipped does better with more.
+FUNCTIONS_IN_WIDE_BRICK = 2400
+# So many neighbouring functions are applied together, to those that any of them overlaps.
+ROWS_AT_ONCE = 64
+# Rows of a transpose that stay in the cache.
+MIRRORED_ROWS = 128
 
 
 class Brick(NamedTuple):
@@ -26,11 +34,36 @@ class Brick(NamedTuple):
 def bricks(stencil: Stencil, tiles: OwnTiles, at_gamma: bool) -> Iterator[Brick]:
     """Their sum is Z_μν over all the tiles."""
     if at_gamma and len(tiles.functions) <= FUNCTIONS_IN_ONE_BRICK:
-        yield _whole_brick(stencil, tiles)
+        yield from wide_bricks(stencil, tiles)
         return
     n_bricks = max(1, ceil_div(len(tiles.numbers), TILES_PER_BRICK))
     for group in compact_groups(tiles.centres_tv, np.ones(len(tiles.numbers)), n_bricks):
         yield _brick(stencil, tiles, group, at_gamma)
+
+
+def wide_bricks(stencil: Stencil, tiles: OwnTiles, group: Array | None = None) -> Iterator[Brick]:
+    """The same at Γ, for `overlapping`. The functions are known beforehand, so no tile is held."""
+    if group is None:
+        group = np.arange(len(tiles.numbers))
+    index_M = tiles.functions_on(group)
+    if len(index_M) > FUNCTIONS_IN_WIDE_BRICK and len(group) > TILES_PER_BRICK:
+        for half in compact_groups(tiles.centres_tv[group], np.ones(len(group)), 2):
+            yield from wide_bricks(stencil, tiles, group[half])
+        return
+    placed = ((tile, np.searchsorted(index_M, tile.basis.index)) for tile in tiles.each(group))
+    cells_Mc = np.zeros((len(index_M), 3), int)
+    yield Brick(index_M, cells_Mc, _matrices(stencil, placed, len(index_M), tiles.precision))
+
+
+def overlapping(brick: Brick, space: BasisSpace) -> Iterator[tuple[Array, Array]]:
+    """Groups of a brick's rows, each with the columns in which it has elements."""
+    filled_MM = np.logical_or(*brick.z_zMM[:2])  # a wave is nowhere zero
+    used = np.flatnonzero(filled_MM.any(axis=1))
+    cell_cv = space.grid.cell
+    reduced_Mc = space.positions[space.owners[brick.index_M[used]]] @ np.linalg.inv(cell_cv)
+    n_groups = 1 + len(used) // ROWS_AT_ONCE
+    for group in compact_groups(reduced_Mc % 1 @ cell_cv, np.ones(len(used)), n_groups):
+        yield used[group], np.flatnonzero(filled_MM[used[group]].any(axis=0))
 
 
 def _brick(stencil: Stencil, tiles: OwnTiles, group: Array, at_gamma: bool) -> Brick:
@@ -46,14 +79,6 @@ def _brick(stencil: Stencil, tiles: OwnTiles, group: Array, at_gamma: bool) -> B
     return Brick(names_Mx[:, 0], names_Mx[:, 1:], z_zMM)
 
 
-def _whole_brick(stencil: Stencil, tiles: OwnTiles) -> Brick:
-    """At Γ. The functions are known beforehand, so the tiles need not be held."""
-    index_M = tiles.functions
-    placed = ((tile, np.searchsorted(index_M, tile.basis.index)) for tile in tiles.each())
-    z_zMM = _matrices(stencil, placed, len(index_M), tiles.precision)
-    return Brick(index_M, np.zeros((len(index_M), 3), int), z_zMM)
-
-
 def _matrices(
     stencil: Stencil, placed: Iterable[tuple[Tile, Array]], n_functions: int, precision: np.dtype
 ) -> Array:
@@ -62,6 +87,8 @@ def _matrices(
     for tile, place_M in placed:
         waves_zp = stencil.waves(tile.positions_pv, precision)
         tile.basis.add_half(half_zMM, place_M, waves_zp)
-    for half_MM in half_zMM:
-        half_MM += half_MM.T
+    for half_MM, rows in product(half_zMM, batches(0, n_functions, MIRRORED_ROWS)):
+        strip_xM = half_MM[rows, rows.start :] + half_MM[rows.start :, rows].T
+        half_MM[rows, rows.start :] = strip_xM
+        half_MM[rows.start :, rows] = strip_xM.T
     return half_zMM

@@ -56,7 +56,14 @@ class OwnTiles:
         shares = compact_groups(tiles.centres[used], tiles.sizes[used], comm.size)
         self.numbers = used[shares[comm.rank]]
         self.centres_tv = tiles.centres[self.numbers]
+        self._radius = radius
         self.functions = space.functions_near(self.centres_tv, radius)
+
+    def functions_on(self, chosen: Array) -> Array:
+        """Those that may reach some of these tiles."""
+        if len(chosen) == len(self.numbers):
+            return self.functions
+        return self.space.functions_near(self.centres_tv[chosen], self._radius)
 
     def each(self, chosen: Array | slice = slice(None)) -> Iterator[Tile]:
         quadrature = self._quadrature
