@@ -16,7 +16,7 @@ from launch import python
 
 from pmwf_mpi.crystal.harmonics import harmonic_norm
 from pmwf_mpi.readers.gpaw.container import open_gpw
-from pmwf_mpi.readers.gpaw.setup_files import read_setup
+from pmwf_mpi.readers.gpaw.setup_files import read_setup, setup_folders
 from pmwf_mpi.readers.gpaw.setups import load_setups
 
 DATA = Path(gpaw_data.datapath())
@@ -59,7 +59,7 @@ def assert_as_gpaw(symbols, xc="PBE", kinds="paw", basis="dzp"):
     ],
 )
 def test_usual_setups_come_from_their_files(symbol, xc, kind, basis):
-    assert read_setup(xc, symbol, kind, basis) is not None
+    assert read_setup(setup_folders(), xc, symbol, kind, basis) is not None
     assert_as_gpaw(symbol, xc, kind, basis)
 
 
@@ -67,7 +67,7 @@ def test_usual_setups_come_from_their_files(symbol, xc, kind, basis):
     "symbol, kind, basis", [("Ce", "paw", "dzp"), ("C", "paw", {}), ("C", "hgh", {})]
 )
 def test_other_setups_come_from_gpaw(symbol, kind, basis):
-    assert read_setup("LDA", symbol, kind, basis or None) is None
+    assert read_setup(setup_folders(), "LDA", symbol, kind, basis or None) is None
     assert_as_gpaw(symbol, "LDA", kind, basis)
 
 
@@ -90,10 +90,10 @@ def test_the_first_folder_of_gpaw_counts(tmp_path):
     (tmp_path / "Mg.PBE").write_bytes(text)
     gpaw.setup_paths.insert(0, str(tmp_path))
     try:
-        assert read_setup("PBE", "Mg", "paw", False).n_electrons == 2
+        assert read_setup(setup_folders(), "PBE", "Mg", "paw", False).n_electrons == 2
     finally:
         gpaw.setup_paths.pop(0)
-    assert read_setup("PBE", "Mg", "paw", False).n_electrons == 10
+    assert read_setup(setup_folders(), "PBE", "Mg", "paw", False).n_electrons == 10
 
 
 def test_the_container_as_ase_writes_it(tmp_path):

@@ -31,7 +31,18 @@ class _UnusualError(Exception):
     """Only GPAW can tell what is meant."""
 
 
-def read_setup(functional: str, symbol: str, kind: object, basis: object) -> Setup | None:
+def setup_folders() -> list[str]:
+    """GPAW's own list. Every rank must ask, since older versions of GPAW import collectively."""
+    try:
+        from gpaw import setup_paths
+    except (ImportError, *PARSE_ERRORS):
+        return []
+    return list(map(str, setup_paths))
+
+
+def read_setup(
+    folders: list[str], functional: str, symbol: str, kind: object, basis: object
+) -> Setup | None:
     """None if the setup has to come from GPAW, which then also explains any error.
 
     `kind` and `basis` are the run's choices for an atom. A run without LCAO has `basis=False`.
@@ -40,8 +51,8 @@ def read_setup(functional: str, symbol: str, kind: object, basis: object) -> Set
         prefix = _prefix(symbol, kind)
         species = None
         if basis is not False:
-            species = species_of(_shells(prefix, basis))
-        path = _find(f"{prefix}.{functional}")
+            species = species_of(_shells(folders, prefix, basis))
+        path = _find(folders, f"{prefix}.{functional}")
         root = root_of(path, unpacked(path).decode())
         (atom,) = root.findall("atom")
         states = root.findall("valence_states/state")
@@ -58,7 +69,7 @@ def read_setup(functional: str, symbol: str, kind: object, basis: object) -> Set
         overlap_ii = augmentation.overlaps()
         ion_charge = float(atom.attrib["Z"]) - float(atom.attrib["core"])
         return Setup(ion_charge, float(atom.attrib["valence"]), overlap_ii, augmentation, species)
-    except (_UnusualError, ImportError, InputError, *PARSE_ERRORS):
+    except (_UnusualError, InputError, *PARSE_ERRORS):
         return None
 
 
@@ -74,11 +85,9 @@ def _prefix(symbol: str, kind: object) -> str:
     return f"{symbol}.{name}"
 
 
-def _find(name: str) -> Path:
-    """In GPAW's own order of folders, where a packed file counts before a plain one."""
-    from gpaw import setup_paths
-
-    for folder in map(str, setup_paths):
+def _find(folders: list[str], name: str) -> Path:
+    """As in GPAW, a packed file counts before a plain one."""
+    for folder in folders:
         if re.search(r"[*?[]", folder + name):  # GPAW expands patterns
             raise _UnusualError
         for path in (Path(folder, f"{name}.gz"), Path(folder, name)):
@@ -87,11 +96,11 @@ def _find(name: str) -> Path:
     raise _UnusualError
 
 
-def _shells(prefix: str, basis: object) -> list[Shell]:
+def _shells(folders: list[str], prefix: str, basis: object) -> list[Shell]:
     named = BASIS_NAME.fullmatch(basis) if isinstance(basis, str) else None
     if named is None:
         raise _UnusualError
-    path = _find(f"{prefix}.{named['file']}.basis")
+    path = _find(folders, f"{prefix}.{named['file']}.basis")
     root = ElementTree.fromstring(unpacked(path))
     (grid,) = root.findall("radial_grid")
     if grid.attrib["eq"] != "r=d*i" or int(grid.attrib["istart"]):

@@ -13,7 +13,7 @@ from pmwf_mpi.orbitals.basis import Species
 from pmwf_mpi.orbitals.bloch import Projectors
 from pmwf_mpi.readers.gpaw.functionals import setup_name
 from pmwf_mpi.readers.gpaw.native import from_native, native_setups
-from pmwf_mpi.readers.gpaw.setup_files import read_setup
+from pmwf_mpi.readers.gpaw.setup_files import read_setup, setup_folders
 from pmwf_mpi.readers.shared import once
 
 
@@ -42,9 +42,10 @@ def load_setups(name: str, atoms: Atoms, parameters: dict[str, Any], lcao: bool)
     bases_a = _for_each_atom(symbols_a, basis, None if lcao else False)
     choices_a = list(zip(symbols_a, kinds_a, bases_a, strict=True))
     choices = list(dict.fromkeys(choices_a))
+    folders = setup_folders()
     distinct = []
     for choice in choices:
-        setup = once(read_setup, functional, *choice)
+        setup = once(read_setup, folders, functional, *choice)
         distinct.append(setup or from_native(natives()[choices_a.index(choice)], lcao))
 
     place_a = np.array([choices.index(choice) for choice in choices_a])
