@@ -1,6 +1,7 @@
 """Setups and containers as pmwf reads them, against GPAW's and ASE's own objects."""
 
 import gzip
+from contextlib import contextmanager
 from pathlib import Path
 
 import gpaw
@@ -14,6 +15,7 @@ from gpaw.setup import Setups
 from gpaw.xc import XC
 from launch import python
 
+from pmwf_mpi import InputError
 from pmwf_mpi.crystal.harmonics import harmonic_norm
 from pmwf_mpi.readers.gpaw.container import open_gpw
 from pmwf_mpi.readers.gpaw.setup_files import read_setup, setup_folders
@@ -85,15 +87,32 @@ def test_every_installed_setup():
         assert_as_gpaw(symbol, kinds=kind or "paw")
 
 
+@contextmanager
+def searched_first(folder):
+    gpaw.setup_paths.insert(0, str(folder))
+    try:
+        yield
+    finally:
+        gpaw.setup_paths.pop(0)
+
+
 def test_the_first_folder_of_gpaw_counts(tmp_path):
     text = gzip.decompress((DATA / "Mg.2.PBE.gz").read_bytes())
     (tmp_path / "Mg.PBE").write_bytes(text)
-    gpaw.setup_paths.insert(0, str(tmp_path))
-    try:
+    with searched_first(tmp_path):
         assert read_setup(setup_folders(), "PBE", "Mg", "paw", False).n_electrons == 2
-    finally:
-        gpaw.setup_paths.pop(0)
     assert read_setup(setup_folders(), "PBE", "Mg", "paw", False).n_electrons == 10
+
+
+@pytest.mark.parametrize("name", ["H.LDA", "H.LDA.gz", "H.dzp.basis"])
+@pytest.mark.parametrize("part", [0, 0.5])
+def test_a_setup_that_is_cut_short(tmp_path, name, part):
+    content = (DATA / f"{name.removesuffix('.gz')}.gz").read_bytes()
+    if not name.endswith(".gz"):
+        content = gzip.decompress(content)
+    (tmp_path / name).write_bytes(content[: int(part * len(content))])
+    with searched_first(tmp_path), pytest.raises(InputError, match="whole copies"):
+        load_setups("a.gpw", Atoms("H"), {"basis": "dzp"}, lcao=True)
 
 
 def test_the_container_as_ase_writes_it(tmp_path):

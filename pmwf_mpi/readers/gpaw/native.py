@@ -1,13 +1,16 @@
 """Setups as GPAW itself builds them, for unusual kinds and for spin-orbit coupling."""
 
 import os
+import zlib
 from importlib import import_module
 from typing import Any
+from xml.sax import SAXException
 
 import numpy as np
 from ase import Atoms
 
 from pmwf_mpi.common.errors import InputError
+from pmwf_mpi.common.files import PARSE_ERRORS
 from pmwf_mpi.orbitals.augmentation import Augmentation
 from pmwf_mpi.parallel.comm import mpi_module
 from pmwf_mpi.readers.gpaw.setup import Setup, Shell, augmentation_of, species_of
@@ -52,10 +55,10 @@ def native_setups(name: str, atoms: Atoms, kinds: Any, basis: Any, functional: s
     stand_in.get_setup_name = lambda: functional
     try:
         return Setups(atoms.numbers, kinds, basis, stand_in, world=serial_comm)
-    except (OSError, RuntimeError) as error:
+    except (SAXException, zlib.error, *PARSE_ERRORS) as error:
         raise InputError(
             f"{name}: GPAW cannot load the {functional} setups or the basis sets that made it. "
-            f"Point GPAW_SETUP_PATH at them. GPAW says: {_first_words(error)}"
+            f"Point GPAW_SETUP_PATH at whole copies of them. GPAW says: {_first_words(error)}"
         ) from None
 
 
