@@ -99,7 +99,7 @@ class _Sink:
         return size
 
     def _start_writing_back(self) -> None:
-        """On this advice Linux starts to write new pages, without waiting, and keeps them."""
+        """On this advice Linux starts to write dirty pages, and neither waits nor drops them."""
         start = self._handed_over
         end = self.tell()
         if end - start >= WRITE_BACK_BYTES and hasattr(os, "posix_fadvise"):
