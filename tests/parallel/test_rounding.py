@@ -32,7 +32,11 @@ def test_screened_kramers_pairs_keep_their_tails(gpw, localized, tmp_path):
     alone = localized("si96", spin_orbit=True).channel()
     spread = localize(gpw("si96"), tmp_path, "--spin-orbit", ranks=3)["channels"][0]
     assert spread["value"] == pytest.approx(alone.value, rel=1e-8)
-    assert alone.value == pytest.approx(alone.trace[-1, 0], rel=1e-6)
-    assert alone.value == pytest.approx(2 * localized("si96").channel().value, rel=2e-5)
+    # Screening alone moves a value by up to 3e-6; pairs with half of their tails lose 1.6e-5.
+    assert alone.value == pytest.approx(alone.trace[-1, 0], rel=5e-6)
+    # At the default accuracy, the two sketches differ by 3e-5 for some of the degenerate bands'
+    # mixtures, which GPAW chooses by rounding.
+    fine, scalar = (localized("si96", spin_orbit=on, accuracy=3e-5) for on in (True, False))
+    assert fine.channel().value == pytest.approx(2 * scalar.channel().value, rel=5e-6)
     assert alone.partners.tolist() == (np.arange(alone.orbitals) ^ 1).tolist()
     assert alone.spins[::2] == pytest.approx(-alone.spins[1::2], abs=1e-3)
