@@ -1,6 +1,6 @@
 """The matrices Z^k_g of orbitals in an atomic basis: C^k† (Z_μν C^{k+G})."""
 
-from typing import cast
+from typing import NamedTuple, cast
 
 import numpy as np
 from scipy import sparse
@@ -26,14 +26,20 @@ from pmwf_mpi.parallel.products import summed_overlaps, summed_symmetric
 from pmwf_mpi.problem.sizes import Sizes
 
 
+class _Share(NamedTuple):
+    """A rank's part of the sum. Rows x count the tiles' functions M, and then the projectors i."""
+
+    tiles: OwnTiles
+    atoms: Array
+    sites_iv: Array
+    c_qxb: Array
+
+
 @collective
 def position_rows(
     orbitals: BlochOrbitals, bands: BandSet, processes: ProcessGrid, tiles: OwnTiles, atoms: Array
 ) -> Array:
-    """This rank's rows of Z, as [q, g, b, b], from each rank's `tiles` and `atoms`' PAW terms.
-
-    The rows x of the coefficients count the tiles' functions M, and then the projectors i.
-    """
+    """This rank's rows of Z, as [q, g, b, b], from each rank's `tiles` and `atoms`' PAW terms."""
     projectors = orbitals.projectors
     paw = ranges(projectors.starts[atoms], projectors.starts[atoms + 1])
     wanted = np.r_[tiles.functions, tiles.space.starts[-1] + paw]
@@ -43,21 +49,16 @@ def position_rows(
     shape = (len(c_qxb), len(orbitals.stencil.weights), own.stop - own.start, len(bands))
     z_qgbb = np.empty(shape, number_type(tiles.precision, real=False))
     fill = _fill_symmetric if orbitals.real else _fill
-    fill(z_qgbb, orbitals, processes, tiles, atoms, sites_iv, c_qxb)
+    fill(z_qgbb, orbitals, processes, _Share(tiles, atoms, sites_iv, c_qxb))
     return z_qgbb
 
 
 @collective
 def _fill_symmetric(
-    z_qgbb: Array,
-    orbitals: BlochOrbitals,
-    processes: ProcessGrid,
-    tiles: OwnTiles,
-    atoms: Array,
-    sites_iv: Array,
-    c_qxb: Array,
+    z_qgbb: Array, orbitals: BlochOrbitals, processes: ProcessGrid, share: _Share
 ) -> None:
     """For real orbitals, the real and the imaginary part z of each Z^g are symmetric."""
+    tiles, atoms, sites_iv, c_qxb = share
     waves_zi = orbitals.stencil.waves(sites_iv, tiles.precision)
     n_functions = len(tiles.functions)
     applied_qzMb = np.zeros((len(c_qxb), len(waves_zi), n_functions, c_qxb.shape[2]), c_qxb.dtype)
@@ -80,15 +81,8 @@ def _fill_symmetric(
 
 
 @collective
-def _fill(
-    z_qgbb: Array,
-    orbitals: BlochOrbitals,
-    processes: ProcessGrid,
-    tiles: OwnTiles,
-    atoms: Array,
-    sites_iv: Array,
-    c_qxb: Array,
-) -> None:
+def _fill(z_qgbb: Array, orbitals: BlochOrbitals, processes: ProcessGrid, share: _Share) -> None:
+    tiles, atoms, sites_iv, c_qxb = share
     neighbours = Neighbours(processes, orbitals.neighbours(1))
     nearby_kxb = neighbours.alltoall(c_qxb)
     neighbours.free()

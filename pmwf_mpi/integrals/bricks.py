@@ -1,15 +1,15 @@
 """The matrices Z_μν of exp(-iG·r) between basis functions, over groups of tiles."""
 
 from collections.abc import Iterable, Iterator
-from itertools import product
 from typing import NamedTuple
 
 import numpy as np
 
-from pmwf_mpi.common.arrays import Array, batches, ceil_div
+from pmwf_mpi.common.arrays import Array, ceil_div
 from pmwf_mpi.crystal.lattice import Stencil, compact_groups
 from pmwf_mpi.integrals.tiles import OwnTiles, Tile
 from pmwf_mpi.orbitals.basis import BasisSpace
+from pmwf_mpi.parallel.products import mirrored
 
 # Neighbouring tiles share most functions, so their matrices are added before they are applied.
 TILES_PER_BRICK = 10
@@ -19,8 +19,6 @@ FUNCTIONS_IN_ONE_BRICK = 1200
 FUNCTIONS_IN_WIDE_BRICK = 2400
 # So many neighbouring functions are applied together, to those that any of them overlaps.
 ROWS_AT_ONCE = 64
-# Rows of a transpose that stay in the cache.
-MIRRORED_ROWS = 128
 
 
 class Brick(NamedTuple):
@@ -87,8 +85,6 @@ def _matrices(
     for tile, place_M in placed:
         waves_zp = stencil.waves(tile.positions_pv, precision)
         tile.basis.add_half(half_zMM, place_M, waves_zp)
-    for half_MM, rows in product(half_zMM, batches(0, n_functions, MIRRORED_ROWS)):
-        strip_xM = half_MM[rows, rows.start :] + half_MM[rows.start :, rows].T
-        half_MM[rows, rows.start :] = strip_xM
-        half_MM[rows.start :, rows] = strip_xM.T
+    for half_qMM in half_zMM[:, None]:  # one at a time, since each takes a copy
+        half_qMM[:] = mirrored(np.add, half_qMM, half_qMM)
     return half_zMM

@@ -48,9 +48,7 @@ class Probes:
     def _table(self, positions_pv: Array, across: list[Array], precision: DTypeLike) -> Array:
         """With the mean over some choices of r⊥."""
         values_pz = np.ones((len(self), len(positions_pv)), precision).T
-        angle_pg = (-self.stencil.vectors @ positions_pv.T).astype(precision).T
-        np.cos(angle_pg, out=values_pz[:, self.waves][:, ::2])
-        np.sin(angle_pg, out=values_pz[:, self.waves][:, 1::2])
+        values_pz[:, self.waves] = self.stencil.waves(positions_pv, precision).T
         if self.vacuum:
             values_pz[:, self.across] = np.mean(across, axis=0)
             values_pz[:, -1] = np.einsum("xpv,xpv->p", across, across) / len(across)

@@ -31,16 +31,6 @@ class Augmentation:
     def has_partial_waves(self) -> bool:
         return self.charge_jjr.ndim == 3
 
-    def overlaps(self) -> Array:
-        """ΔS_ii' = ⟨φ_i|φ_i'⟩ - ⟨φ̃_i|φ̃_i'⟩, which joins only equal l and m."""
-        harmonic_i = np.concatenate([d**2 + np.arange(2 * d + 1) for d in self.degrees])
-        charge_ii = self.charge_jjr.sum(axis=-1)[np.ix_(self._radial_i, self._radial_i)]
-        return charge_ii * np.equal.outer(harmonic_i, harmonic_i)
-
-    @property
-    def _radial_i(self) -> Array:
-        return np.repeat(np.arange(len(self.degrees)), 2 * np.array(self.degrees) + 1)
-
     def matrices(self, functions: Callable[[Array], Array]) -> Array:
         """⟨φ_i|f_z|φ_i'⟩ - ⟨φ̃_i|f_z|φ̃_i'⟩ as [z, i, i'], for real functions of r - R_A.
 
@@ -62,9 +52,22 @@ class Augmentation:
                 for harmonic in harmonics[degree]
             ]
         )
-        j_i = self._radial_i
+        j_i = _radial_indices(self.degrees)
         angular_iip = y_ip[:, None] * y_ip * solid_angle_p
         return np.einsum("ijp,ijpz->zij", angular_iip, radial_jjpz[np.ix_(j_i, j_i)])
+
+
+def between_projectors(degrees: list[int], overlap_jj: Array) -> Array:
+    """ΔS between all projectors, in the order of j and then of m. It joins only equal l and m."""
+    j_i = _radial_indices(degrees)
+    # l² + m' names the harmonic.
+    harmonic_i = [degree**2 + m for degree in degrees for m in range(2 * degree + 1)]
+    return overlap_jj[np.ix_(j_i, j_i)] * np.equal.outer(harmonic_i, harmonic_i)
+
+
+def _radial_indices(degrees: list[int]) -> Array:
+    """The j of each projector."""
+    return np.repeat(np.arange(len(degrees)), 2 * np.array(degrees, int) + 1)
 
 
 def _join_degrees(values_ljjpz: Array, direction_vp: Array, solid_angle_p: Array) -> Array:

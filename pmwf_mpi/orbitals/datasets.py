@@ -5,10 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
 
-import numpy as np
-
 from pmwf_mpi.common.arrays import Array
-from pmwf_mpi.orbitals.augmentation import Augmentation
+from pmwf_mpi.orbitals.augmentation import Augmentation, between_projectors
 
 # The digest takes the overlaps to this many decimals, so it does not depend on the file's form.
 DIGEST_DECIMALS = 5
@@ -34,12 +32,7 @@ class Dataset:
 
     @property
     def overlap_ii(self) -> Array:
-        """ΔS between all projectors, in the order of j and then of m."""
-        sizes = 2 * np.array(self.degrees, int) + 1
-        j_i = np.repeat(np.arange(len(sizes)), sizes)
-        # l² + m' names the harmonic.
-        harmonic_i = [degree**2 + m for degree in self.degrees for m in range(2 * degree + 1)]
-        return self.overlap_jj[np.ix_(j_i, j_i)] * np.equal.outer(harmonic_i, harmonic_i)
+        return between_projectors(self.degrees, self.overlap_jj)
 
 
 @dataclass

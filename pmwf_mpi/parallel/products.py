@@ -216,6 +216,11 @@ def summed_symmetric(comm: Comm, a_qxn: Array, b_qxn: Array) -> Array:
 def with_dagger(combine: np.ufunc, comm: Comm, rows_qnm: Array) -> Array:
     """combine(A, A†), for a square A."""
     columns_qmn = comm.alltoall(np.array_split(rows_qnm, comm.size, axis=2), axis=1)
+    return mirrored(combine, rows_qnm, columns_qmn)
+
+
+def mirrored(combine: np.ufunc, rows_qnm: Array, columns_qmn: Array) -> Array:
+    """combine(rows, columns†), in pieces that stay in the cache."""
     result_qnm = np.empty(rows_qnm.shape, rows_qnm.dtype)
     for piece in batches(0, rows_qnm.shape[2], CACHED_COLUMNS):
         combine(rows_qnm[:, :, piece], dagger(columns_qmn[:, piece]), out=result_qnm[:, :, piece])

@@ -39,8 +39,6 @@ def compare(first: Result, second: Result, spin: int | None = None) -> Compariso
     The measures R_max and R_rms are those of Jónsson, Lehtola, Puska and Jónsson,
     J. Chem. Theory Comput. 13, 460 (2017).
     """
-    from scipy.optimize import linear_sum_assignment  # slow to import
-
     if not first.provenance.identity.has_bands_of(second.provenance.identity):
         raise InputError(
             "the two results come from different inputs, so they share no canonical orbitals. "
@@ -51,7 +49,7 @@ def compare(first: Result, second: Result, spin: int | None = None) -> Compariso
     if not (bra.orbitals and ket.orbitals):
         return Comparison(pairs=np.zeros((0, 2), int), overlaps=np.zeros(0))
     overlaps_mn = _best_overlaps(bra, ket, first.mesh)
-    rows, columns = linear_sum_assignment(overlaps_mn, maximize=True)
+    rows, columns = scipy.optimize.linear_sum_assignment(overlaps_mn, maximize=True)
     return Comparison(pairs=np.column_stack([rows, columns]), overlaps=overlaps_mn[rows, columns])
 
 

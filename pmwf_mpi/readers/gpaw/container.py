@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from pmwf_mpi.common.arrays import Array
+from pmwf_mpi.common.arrays import Array, number_type
 from pmwf_mpi.common.errors import InputError
 from pmwf_mpi.common.files import damaged, parsing, read_array
 
@@ -104,5 +104,4 @@ def _with_arrays(entry: dict[str, Any]) -> dict[str, Any] | Array:
     if "__ndarray__" not in entry:
         return entry
     shape, kind, numbers = entry["__ndarray__"]
-    part_type = np.empty(0, kind).real.dtype
-    return np.array(numbers, part_type).view(kind).reshape(shape)
+    return np.array(numbers, number_type(kind, real=True)).view(kind).reshape(shape)

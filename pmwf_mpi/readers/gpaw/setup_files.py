@@ -16,6 +16,7 @@ from scipy.linalg import solve_banded
 from pmwf_mpi.common.arrays import Array
 from pmwf_mpi.common.errors import InputError
 from pmwf_mpi.common.files import PARSE_ERRORS
+from pmwf_mpi.orbitals.augmentation import between_projectors
 from pmwf_mpi.readers.datasets.pawxml import radial_functions, root_of
 from pmwf_mpi.readers.datasets.waves import numbers, unpacked
 from pmwf_mpi.readers.gpaw.setup import Setup, Shell, augmentation_of, species_of
@@ -66,7 +67,7 @@ def read_setup(
             true_jr,
             pseudo_jr,
         )
-        overlap_ii = augmentation.overlaps()
+        overlap_ii = between_projectors(augmentation.degrees, augmentation.charge_jjr.sum(axis=2))
         ion_charge = float(atom.attrib["Z"]) - float(atom.attrib["core"])
         return Setup(ion_charge, float(atom.attrib["valence"]), overlap_ii, augmentation, species)
     except (_UnusualError, InputError, *PARSE_ERRORS):
