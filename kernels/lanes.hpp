@@ -1,6 +1,7 @@
 // Eight floats at once, by the vector extension of GCC and Clang.
 #pragma once
 
+#include <array>
 #include <cstring>
 #include <memory>
 
@@ -57,6 +58,33 @@ inline Quad sums(const Lanes* a) {
     return _mm256_castps256_ps128(halves) + _mm256_extractf128_ps(halves, 1);
 #else
     return Quad{sum(a[0]), sum(a[1]), sum(a[2]), sum(a[3])};
+#endif
+}
+
+// The four numbers of the table's entry for each lane.
+inline std::array<Lanes, 4> gathered(const Quad* table, IntLanes index) {
+#ifdef __AVX__
+    __m256 row_x[4];
+    for (int x = 0; x < 4; x++) {
+        const __m256 lower = _mm256_castps128_ps256(table[index[x]]);
+        row_x[x] = _mm256_insertf128_ps(lower, table[index[x + 4]], 1);
+    }
+    const __m256 low[] = {_mm256_unpacklo_ps(row_x[0], row_x[1]),
+                          _mm256_unpacklo_ps(row_x[2], row_x[3])};
+    const __m256 high[] = {_mm256_unpackhi_ps(row_x[0], row_x[1]),
+                           _mm256_unpackhi_ps(row_x[2], row_x[3])};
+    constexpr int FIRST_TWO = _MM_SHUFFLE(1, 0, 1, 0);
+    constexpr int LAST_TWO = _MM_SHUFFLE(3, 2, 3, 2);
+    return {_mm256_shuffle_ps(low[0], low[1], FIRST_TWO),
+            _mm256_shuffle_ps(low[0], low[1], LAST_TWO),
+            _mm256_shuffle_ps(high[0], high[1], FIRST_TWO),
+            _mm256_shuffle_ps(high[0], high[1], LAST_TWO)};
+#else
+    std::array<Lanes, 4> number_x;
+    for (int x = 0; x < 4; x++) {
+        for (int lane = 0; lane < WIDTH; lane++) number_x[x][lane] = table[index[lane]][x];
+    }
+    return number_x;
 #endif
 }
 

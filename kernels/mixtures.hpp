@@ -59,51 +59,57 @@ class Coefficients {
 };
 
 // Calls `use(p, psi_x)` for each point, where p counts the lanes of all groups.
-template <class Use>
+template <int LANES, class Use>
 void each_point(const SparseBasis& basis, const Lanes* panel_Mx, Use use) {
+    constexpr int POINTS = LANES == 1 ? WIDTH : HALF;
     const int* function_e = basis.function_e.data();
-    for (Index first = 0; first < basis.n_points; first += HALF) {
+    for (Index first = 0; first < basis.n_points; first += POINTS) {
         const Index g = first / WIDTH;
         const float* value_ep = floats(basis.value_e.get()) + first % WIDTH;
-        Lanes psi_px[HALF][PANEL_LANES] = {};
+        Lanes psi_px[POINTS][LANES] = {};
         const Index stop = basis.start_g[g + 1];
 #pragma GCC unroll 2
         for (Index e = basis.start_g[g]; e < stop; e++) {
-            const Lanes* c_x = panel_Mx + PANEL_LANES * Index{function_e[e]};
-            for (int p = 0; p < HALF; p++) {
-                for (int x = 0; x < PANEL_LANES; x++)
-                    psi_px[p][x] += value_ep[WIDTH * e + p] * c_x[x];
+            const Lanes* c_x = panel_Mx + LANES * Index{function_e[e]};
+            for (int p = 0; p < POINTS; p++) {
+                for (int x = 0; x < LANES; x++) psi_px[p][x] += value_ep[WIDTH * e + p] * c_x[x];
             }
         }
-#pragma GCC unroll 4
-        for (int p = 0; p < HALF; p++) {
-            if (first + p < basis.n_points)
-                use(first + p, psi_px[p][0], psi_px[p][1], psi_px[p][2]);
+#pragma GCC unroll 8
+        for (int p = 0; p < POINTS; p++) {
+            std::array<Lanes, LANES> psi_x;
+            for (int x = 0; x < LANES; x++) psi_x[x] = psi_px[p][x];
+            if (first + p < basis.n_points) use(first + p, psi_x);
         }
     }
 }
 
+// ψ for `LANES` lanes of columns x from the `first`.
+template <int LANES>
+void mix_columns(const SparseBasis& basis, const float* c_Mx, Index first, Index n_columns,
+                 float* psi_px) {
+    const Index rest = n_columns - first;
+    const Buffer panel_Mx = buffer(basis.n_functions() * LANES);
+    for (Index M = 0; M < basis.n_functions(); M++) {
+        const float* c_x = c_Mx + M * n_columns + first;
+        for (int x = 0; x < LANES; x++)
+            panel_Mx[LANES * M + x] = load(c_x + WIDTH * x, rest - WIDTH * x);
+    }
+    each_point<LANES>(basis, panel_Mx.get(), [&](Index p, auto psi_x) {
+        float* out_x = psi_px + basis.order[p] * n_columns + first;
+        for (int x = 0; x < LANES; x++) store(out_x + WIDTH * x, psi_x[x], rest - WIDTH * x);
+    });
+}
+
 // ψ as [p, x].
 inline Array<float> mixtures(const SparseBasis& basis, const Array<float>& c_Mx) {
+    constexpr std::array BY_LANES = {mix_columns<1>, mix_columns<2>, mix_columns<PANEL_LANES>};
     require_shape(c_Mx, {basis.n_functions(), ANY});
     const Index n_columns = c_Mx.shape(1);
     Array<float> psi_px({basis.n_points, n_columns});
-    float* out = psi_px.mutable_data();
-    const Buffer panel_Mx = buffer(basis.n_functions() * PANEL_LANES);
     for (Index first = 0; first < n_columns; first += PANEL) {
-        const Index rest = n_columns - first;
-        for (Index M = 0; M < basis.n_functions(); M++) {
-            for (int x = 0; x < PANEL_LANES; x++) {
-                const float* c_x = c_Mx.data() + M * n_columns + first + WIDTH * x;
-                panel_Mx[PANEL_LANES * M + x] = load(c_x, rest - WIDTH * x);
-            }
-        }
-        each_point(basis, panel_Mx.get(), [&](Index p, Lanes a, Lanes b, Lanes c) {
-            float* psi_x = out + basis.order[p] * n_columns + first;
-            store(psi_x, a, rest);
-            store(psi_x + WIDTH, b, rest - WIDTH);
-            store(psi_x + 2 * WIDTH, c, rest - 2 * WIDTH);
-        });
+        const Index n_lanes = std::min<Index>(ceil_div(n_columns - first, WIDTH), PANEL_LANES);
+        BY_LANES[n_lanes - 1](basis, c_Mx.data(), first, n_columns, psi_px.mutable_data());
     }
     return psi_px;
 }
@@ -151,7 +157,8 @@ inline py::tuple charges(const SparseBasis& basis, const Array<float>& table_yx,
     for (Index first = 0; first < n_columns;) {
         const std::vector<int> places =
             c.pack(columns.data() + first, n_columns - first, panel_Mx.get());
-        each_point(basis, panel_Mx.get(), [&](Index p, Lanes a, Lanes b, Lanes c) {
+        each_point<PANEL_LANES>(basis, panel_Mx.get(), [&](Index p, auto psi_x) {
+            const auto [a, b, c] = psi_x;
             Lanes* square_x = &square_px[PANEL_LANES * p];
             total_p[p] += (square_x[0] = a * a) + (square_x[1] = b * b) + (square_x[2] = c * c);
         });

@@ -10,7 +10,7 @@
 using namespace py::literals;
 
 PYBIND11_MODULE(_kernels, module) {
-    module.attr("VERSION") = 2;
+    module.attr("VERSION") = 3;
     module.attr("LARGEST_DEGREE") = LARGEST_DEGREE;
 
     py::class_<Species, std::shared_ptr<Species>>(module, "Species")
@@ -29,9 +29,10 @@ PYBIND11_MODULE(_kernels, module) {
         .def("overlaps_with", overlaps_with)
         .def("add_half", add_half, "half_zMM"_a.noconvert(), "place_M"_a, "wave_zp"_a);
 
-    module.def("contenders", contenders, "shape_c"_a, "bounds_c"_a, "centre_c"_a, "metric_cc"_a,
-               "radius"_a, "height"_a, "decay"_a, "floor"_a, "largest_p"_a.noconvert());
-    module.def("counted", counted);
+    py::class_<ModelDensity>(module, "ModelDensity")
+        .def(py::init<Shape, Bounds, Triple, std::array<Triple, 3>, double, double, double>())
+        .def("raise_largest", &ModelDensity::raise, "largest_p"_a.noconvert())
+        .def("counted", &ModelDensity::counted);
 
     module.def("summed_products", summed_products);
     module.def("times_harmonics", times_harmonics);

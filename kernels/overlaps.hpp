@@ -7,7 +7,9 @@
 constexpr int BLOCK_COLUMNS = 4;
 // The values on this many groups stay in the cache.
 constexpr int CACHED_GROUPS = 64;
-static_assert(BLOCK_COLUMNS - 1 <= SparseBasis::SPARE_ENTRIES);
+// The sums of this many functions with four lanes of columns fill the registers.
+constexpr int ROWS_AT_ONCE = 3;
+static_assert(std::max(BLOCK_COLUMNS, ROWS_AT_ONCE) - 1 <= SparseBasis::SPARE_ENTRIES);
 
 // Where the rows of two sites begin, in a group that both reach.
 struct Shared {
@@ -130,39 +132,52 @@ inline void add_half(const SparseBasis& basis, Array<float> half_zMM, const Arra
     }
 }
 
+// Σ_p f_μ χ_pw for `LANES` lanes of columns w from the `first`.
+template <int LANES>
+void overlap_columns(const SparseBasis& basis, const float* chi_pw, Index first, Index n_columns,
+                     float* overlap_Mw) {
+    std::vector<Lanes> total_Mw(basis.n_functions() * LANES);
+    const Index rest = n_columns - first;
+    for (Index g = 0; g < basis.n_groups; g++) {
+        Lanes own_pw[WIDTH][LANES] = {};
+        for (int p = 0; p < basis.lanes_in(g); p++) {
+            const float* chi_w = chi_pw + basis.order[WIDTH * g + p] * n_columns + first;
+            for (int w = 0; w < LANES; w++)
+                own_pw[p][w] = load(chi_w + WIDTH * w, rest - WIDTH * w);
+        }
+        const Index stop = basis.start_g[g + 1];
+        for (Index e = basis.start_g[g]; e < stop; e += ROWS_AT_ONCE) {
+            const float* value_ep = floats(&basis.value_e[e]);
+            Lanes sum_ew[ROWS_AT_ONCE][LANES] = {};
+            for (int p = 0; p < WIDTH; p++) {
+                for (int x = 0; x < ROWS_AT_ONCE; x++) {
+                    for (int w = 0; w < LANES; w++)
+                        sum_ew[x][w] += value_ep[WIDTH * x + p] * own_pw[p][w];
+                }
+            }
+#pragma GCC unroll 3
+            for (int x = 0; x < ROWS_AT_ONCE; x++) {
+                if (e + x >= stop) break;
+                Lanes* total_w = &total_Mw[basis.function_e[e + x] * LANES];
+                for (int w = 0; w < LANES; w++) total_w[w] += sum_ew[x][w];
+            }
+        }
+    }
+    for (Index M = 0; M < basis.n_functions(); M++) {
+        float* out_w = overlap_Mw + M * n_columns + first;
+        for (int w = 0; w < LANES; w++)
+            store(out_w + WIDTH * w, total_Mw[M * LANES + w], rest - WIDTH * w);
+    }
+}
+
 // Σ_p f_μ χ_pw, as [μ, w].
 inline Array<float> overlaps_with(const SparseBasis& basis, const Array<float>& chi_pw) {
-    constexpr int COLUMN_LANES = 7;  // the usual sketch is so wide
     require_shape(chi_pw, {basis.n_points, ANY});
     const Index n_columns = chi_pw.shape(1);
     Array<float> overlap_Mw({basis.n_functions(), n_columns});
-    std::vector<Lanes> total_Mw;
-    for (Index first = 0; first < n_columns; first += COLUMN_LANES * WIDTH) {
-        total_Mw.assign(basis.n_functions() * COLUMN_LANES, Lanes{});
-        const Index rest = n_columns - first;
-        for (Index g = 0; g < basis.n_groups; g++) {
-            Lanes own_pw[WIDTH][COLUMN_LANES] = {};
-            for (int p = 0; p < basis.lanes_in(g); p++) {
-                const float* chi_w = chi_pw.data() + basis.order[WIDTH * g + p] * n_columns + first;
-                for (int w = 0; w < COLUMN_LANES; w++)
-                    own_pw[p][w] = load(chi_w + WIDTH * w, rest - WIDTH * w);
-            }
-            for (Index e = basis.start_g[g]; e < basis.start_g[g + 1]; e++) {
-                const float* value_p = floats(&basis.value_e[e]);
-                Lanes sum_w[COLUMN_LANES] = {};
-                for (int p = 0; p < WIDTH; p++) {
-                    for (int w = 0; w < COLUMN_LANES; w++) sum_w[w] += value_p[p] * own_pw[p][w];
-                }
-                Lanes* total_w = &total_Mw[basis.function_e[e] * COLUMN_LANES];
-                for (int w = 0; w < COLUMN_LANES; w++) total_w[w] += sum_w[w];
-            }
-        }
-        for (Index M = 0; M < basis.n_functions(); M++) {
-            float* out_w = overlap_Mw.mutable_data() + M * n_columns + first;
-            for (int w = 0; w < COLUMN_LANES; w++) {
-                store(out_w + WIDTH * w, total_Mw[M * COLUMN_LANES + w], rest - WIDTH * w);
-            }
-        }
+    for (Index first = 0; first < n_columns; first += 4 * WIDTH) {
+        const auto some = n_columns - first > 3 * WIDTH ? overlap_columns<4> : overlap_columns<3>;
+        some(basis, chi_pw.data(), first, n_columns, overlap_Mw.mutable_data());
     }
     return overlap_Mw;
 }

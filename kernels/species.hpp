@@ -58,8 +58,15 @@ class Species {
     Species(std::vector<int> degrees, double cutoff, const Array<float>& table_jxs)
         : cutoff2(cutoff * cutoff), degrees_(degrees), harmonics_(largest(degrees)) {
         require_shape(table_jxs, {static_cast<Index>(degrees.size()), ANY, 2});
-        table_.assign(table_jxs.data(), table_jxs.data() + table_jxs.size());
         last_step_ = table_jxs.shape(1) - 1;
+        n_pairs_ = ceil_div(degrees.size(), 2);
+        table_xy_.resize((last_step_ + 1) * n_pairs_);
+        for (size_t j = 0; j < degrees.size(); j++) {
+            for (int x = 0; x <= last_step_; x++) {
+                Quad& pair = table_xy_[x * n_pairs_ + j / 2];
+                for (int s = 0; s < 2; s++) pair[2 * (j % 2) + s] = *table_jxs.data(j, x, s);
+            }
+        }
         steps_per_r2_ = last_step_ / (cutoff * cutoff);
         for (int degree : degrees) size += 2 * degree + 1;
     }
@@ -68,17 +75,17 @@ class Species {
     void evaluate(Lanes x, Lanes y, Lanes z, Lanes factor, Lanes* out_M) const {
         const Lanes r2 = x * x + y * y + z * z;
         const Lanes steps = r2 * steps_per_r2_;
-        const IntLanes index = table_index(steps, last_step_);
+        const IntLanes index = table_index(steps, last_step_) * n_pairs_;
         Lanes s_L[Harmonics::SIZE];
         harmonics_.evaluate(x, y, z, r2, s_L);
 
-        const float* table = table_.data();
-        for (int degree : degrees_) {
-            const Lanes radial = interpolated(table, index, steps) * factor;
-            for (int L = degree * degree; L < (degree + 1) * (degree + 1); L++) {
+        std::array<Lanes, 2> radial_j;
+        for (size_t j = 0; j < degrees_.size(); j++) {
+            if (j % 2 == 0) radial_j = interpolated(&table_xy_[j / 2], index, steps);
+            const Lanes radial = radial_j[j % 2] * factor;
+            for (int L = degrees_[j] * degrees_[j]; L <= degrees_[j] * (degrees_[j] + 2); L++) {
                 *out_M++ = radial * s_L[L];
             }
-            table += 2 * (last_step_ + 1);
         }
     }
 
@@ -92,19 +99,15 @@ class Species {
         return lmax;
     }
 
-    static Lanes interpolated(const float* table, IntLanes index, Lanes steps) {
-        Lanes intercept;
-        Lanes slope;
-        for (int lane = 0; lane < WIDTH; lane++) {
-            intercept[lane] = table[2 * index[lane]];
-            slope[lane] = table[2 * index[lane] + 1];
-        }
-        return intercept + slope * steps;
+    static std::array<Lanes, 2> interpolated(const Quad* table, IntLanes index, Lanes steps) {
+        const auto [intercept, slope, next_intercept, next_slope] = gathered(table, index);
+        return {intercept + slope * steps, next_intercept + next_slope * steps};
     }
 
     std::vector<int> degrees_;
     Harmonics harmonics_;
-    std::vector<float> table_;
+    std::vector<Quad> table_xy_;  // at each step, the intercepts and slopes of pairs y of shells
+    int n_pairs_;
     int last_step_;
     float steps_per_r2_;
 };

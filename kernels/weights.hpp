@@ -3,110 +3,123 @@
 
 #include <array>
 #include <cmath>
+#include <memory>
 
 #include "arrays.hpp"
 
-// The points at which an atom counts: their place in its box, index in the cell, and a number.
-class Support {
-  public:
-    explicit Support(Index most)
-        : place_p_(new int32_t[most + 1]),
-          index_p_(new int32_t[most + 1]),
-          number_p_(new double[most + 1]) {}
-
-    // Without a branch, which would often be missed.
-    void add_if(bool counts, int32_t place, int32_t index, double number) {
-        place_p_[size_] = place;
-        index_p_[size_] = index;
-        number_p_[size_] = number;
-        size_ += counts;
-    }
-
-    py::tuple arrays() const {
-        return py::make_tuple(copied(place_p_.get(), size_), copied(index_p_.get(), size_),
-                              copied(number_p_.get(), size_));
-    }
-
-    void raise(double* largest_p) const {
-        for (Index p = 0; p < size_; p++) {
-            largest_p[index_p_[p]] = std::max(largest_p[index_p_[p]], number_p_[p]);
-        }
-    }
-
-  private:
-    std::unique_ptr<int32_t[]> place_p_;
-    std::unique_ptr<int32_t[]> index_p_;
-    std::unique_ptr<double[]> number_p_;
-    Index size_ = 0;
-};
-
+using Shape = std::array<Index, 3>;
 using Bounds = std::array<std::array<Index, 2>, 3>;
 using Triple = std::array<double, 3>;
 
-// log n = height - decay · r² within the radius, where it is less than `floor` below the largest so
-// far; those it then raises. The centre and the metric are in steps of the grid.
-inline py::tuple contenders(std::array<Index, 3> shape_c, Bounds bounds_c, Triple centre_c,
-                            std::array<Triple, 3> metric_cc, double radius, double height,
-                            double decay, double floor, Array<double> largest) {
-    require_shape(largest, {shape_c[0] * shape_c[1] * shape_c[2]});
-    double* largest_p = largest.mutable_data();
-    std::array<std::vector<int32_t>, 3> wrapped;
-    for (int c = 0; c < 3; c++) {
-        for (Index i = bounds_c[c][0]; i < bounds_c[c][1]; i++) {
-            wrapped[c].push_back((i % shape_c[c] + shape_c[c]) % shape_c[c]);
-        }
-    }
-    const Index n_y = wrapped[1].size();
-    const Index n_z = wrapped[2].size();
-    const double first_z = bounds_c[2][0] - centre_c[2];
-    const double zz = metric_cc[2][2];
+// Successive points of a line, which follow each other in the atom's box and in the cell.
+struct Run {
+    int32_t place;
+    int32_t index;
+    int32_t length;
+    double first_z;
+    double constant;
+    double slope;
+};
 
-    Support found(wrapped[0].size() * n_y * n_z);
-    for (size_t i = 0; i < wrapped[0].size(); i++) {
-        const double x = bounds_c[0][0] + static_cast<Index>(i) - centre_c[0];
-        for (Index j = 0; j < n_y; j++) {
-            // Along a line, r² is a parabola.
-            const double y = bounds_c[1][0] + j - centre_c[1];
-            const double constant =
-                metric_cc[0][0] * x * x + (2 * metric_cc[0][1] * x + metric_cc[1][1] * y) * y;
-            const double slope = 2 * (metric_cc[0][2] * x + metric_cc[1][2] * y);
-            const double vertex = -slope / (2 * zz);
-            const double half2 = vertex * vertex - (constant - radius * radius) / zz;
-            if (half2 < 0) continue;
-            const Index start = std::max<Index>(0, std::floor(vertex - std::sqrt(half2) - first_z));
-            const Index stop =
-                std::min<Index>(n_z, std::ceil(vertex + std::sqrt(half2) - first_z) + 1);
-            const Index line = (wrapped[0][i] * shape_c[1] + wrapped[1][j]) * shape_c[2];
-            for (Index k = start; k < stop; k++) {
-                const double z = first_z + k;
-                const double r2 = constant + (slope + zz * z) * z;
-                const double logarithm = height - decay * std::abs(r2);
-                const int32_t index = line + wrapped[2][k];
-                const bool counts = (r2 < radius * radius) & (logarithm - largest_p[index] > floor);
-                found.add_if(counts, (i * n_y + j) * n_z + k, index, logarithm);
+// log n = height - decay · r² within a radius. The centre and the metric are in steps of the grid.
+class ModelDensity {
+  public:
+    ModelDensity(Shape shape_c, Bounds bounds_c, Triple centre_c, std::array<Triple, 3> metric_cc,
+                 double radius, double height, double decay)
+        : shape_c_(shape_c),
+          bounds_c_(bounds_c),
+          centre_c_(centre_c),
+          metric_cc_(metric_cc),
+          radius2_(radius * radius),
+          height_(height),
+          decay_(decay) {}
+
+    // Enter it among the largest so far.
+    void raise(Array<double> largest) const {
+        require_shape(largest, {shape_c_[0] * shape_c_[1] * shape_c_[2]});
+        double* all_largest = largest.mutable_data();
+        each_run([all_largest, *this](Run run) {
+            double* __restrict largest_p = all_largest + run.index;
+            for (int32_t p = 0; p < run.length; p++) {
+                const double found = logarithm(run, p);
+                largest_p[p] = found > largest_p[p] ? found : largest_p[p];
+            }
+        });
+    }
+
+    // Where log n less the largest is above the `floor`: place in the box, index, and that number.
+    py::tuple counted(const Array<double>& largest, double floor) const {
+        require_shape(largest, {shape_c_[0] * shape_c_[1] * shape_c_[2]});
+        const Index most = length(0) * length(1) * length(2) + 1;
+        const std::unique_ptr<int32_t[]> place_p(new int32_t[most]);
+        const std::unique_ptr<int32_t[]> index_p(new int32_t[most]);
+        const std::unique_ptr<double[]> relative_p(new double[most]);
+        std::vector<double> line_p(length(2));
+        Index count = 0;
+        each_run([&, *this](Run run) {
+            const double* __restrict largest_p = largest.data() + run.index;
+            double* __restrict run_p = line_p.data();
+            for (int32_t p = 0; p < run.length; p++) run_p[p] = logarithm(run, p) - largest_p[p];
+            for (int32_t p = 0; p < run.length; p++) {  // without a branch, which would be missed
+                place_p[count] = run.place + p;
+                index_p[count] = run.index + p;
+                relative_p[count] = run_p[p];
+                count += run_p[p] > floor;
+            }
+        });
+        return py::make_tuple(copied(place_p.get(), count), copied(index_p.get(), count),
+                              copied(relative_p.get(), count));
+    }
+
+  private:
+    Index length(int c) const { return std::max<Index>(bounds_c_[c][1] - bounds_c_[c][0], 0); }
+
+    double logarithm(const Run& run, int32_t p) const {
+        const double z = run.first_z + p;
+        return height_ - decay_ * std::abs(run.constant + (run.slope + metric_cc_[2][2] * z) * z);
+    }
+
+    template <class Use>
+    void each_run(Use use) const {
+        std::array<std::vector<int32_t>, 3> wrapped;
+        for (int c = 0; c < 3; c++) {
+            for (Index i = bounds_c_[c][0]; i < bounds_c_[c][1]; i++) {
+                wrapped[c].push_back((i % shape_c_[c] + shape_c_[c]) % shape_c_[c]);
+            }
+        }
+        const double first_z = bounds_c_[2][0] - centre_c_[2];
+        const double zz = metric_cc_[2][2];
+        for (Index i = 0; i < length(0); i++) {
+            const double x = bounds_c_[0][0] + i - centre_c_[0];
+            for (Index j = 0; j < length(1); j++) {
+                // Along a line, r² is a parabola.
+                const double y = bounds_c_[1][0] + j - centre_c_[1];
+                const double constant = metric_cc_[0][0] * x * x +
+                                        (2 * metric_cc_[0][1] * x + metric_cc_[1][1] * y) * y;
+                const double slope = 2 * (metric_cc_[0][2] * x + metric_cc_[1][2] * y);
+                const double vertex = -slope / (2 * zz);
+                const double half2 = vertex * vertex - (constant - radius2_) / zz;
+                if (!(half2 > 0)) continue;
+                const double half = std::sqrt(half2);
+                Index k = std::max<Index>(0, std::floor(vertex - half - first_z) + 1);
+                const Index stop = std::min<Index>(length(2), std::ceil(vertex + half - first_z));
+                const Index line = (wrapped[0][i] * shape_c_[1] + wrapped[1][j]) * shape_c_[2];
+                while (k < stop) {
+                    const int32_t place = (i * length(1) + j) * length(2) + k;
+                    const int32_t index = line + wrapped[2][k];
+                    const int32_t n_points = std::min(stop - k, shape_c_[2] - wrapped[2][k]);
+                    use(Run{place, index, n_points, first_z + k, constant, slope});
+                    k += n_points;
+                }
             }
         }
     }
-    found.raise(largest_p);
-    return found.arrays();
-}
 
-// log n less the largest at its point, where that is above the `floor`.
-inline py::tuple counted(const Array<int32_t>& place_p, const Array<int32_t>& index_p,
-                         const Array<double>& logarithm_p, const Array<double>& largest_p,
-                         double floor) {
-    const Index n_points = place_p.size();
-    require_shape(index_p, {n_points});
-    require_shape(logarithm_p, {n_points});
-    require_below(index_p, largest_p.size());
-    const int32_t* place = place_p.data();
-    const int32_t* index = index_p.data();
-    const double* logarithm = logarithm_p.data();
-    const double* largest = largest_p.data();
-    Support found(n_points);
-    for (Index p = 0; p < n_points; p++) {
-        const double relative = logarithm[p] - largest[index[p]];
-        found.add_if(relative > floor, place[p], index[p], relative);
-    }
-    return found.arrays();
-}
+    Shape shape_c_;
+    Bounds bounds_c_;
+    Triple centre_c_;
+    std::array<Triple, 3> metric_cc_;
+    double radius2_;
+    double height_;
+    double decay_;
+};

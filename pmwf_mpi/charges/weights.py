@@ -1,7 +1,7 @@
 """The atomic weight functions w_A(r), which share each point among the atoms that reach it."""
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from ase.units import Bohr
@@ -22,9 +22,6 @@ from pmwf_mpi.problem.sizes import Sizes
 TIE = 1e-7
 # The electrons that stand in for none, so that a ghost atom gets next to no weight.
 GHOST_ELECTRONS = 1e-300
-# A first pass out to this part of the cut-off finds nearly the largest term at most points. Without
-# it, the early atoms would keep all their points.
-FIRST_RADIUS_PART = 0.45
 GOLDEN_RATIO = (1 + 5 ** (1 / 2)) / 2
 # The Monte Carlo count of an atom's points: how many it tries, and against how many atoms.
 N_TRIAL_POINTS = 1000
@@ -129,13 +126,11 @@ class Weights:
 
         largest_p = np.full(self.quadrature.size, -np.inf)
         for atom in atoms:
-            self._contenders(atom, FIRST_RADIUS_PART * self.cutoff, largest_p)
-        self._supports = {int(a): self._contenders(a, self.cutoff, largest_p) for a in atoms}
+            self._raise_largest(atom, largest_p)
         reached = np.flatnonzero(np.isfinite(largest_p)).astype(np.int32)
         exchange = RowExchange(along_atoms, self.quadrature.size, reached)
         largest_p[reached] = exchange.combined(np.maximum, -np.inf, largest_p[reached])
-        for atom, contenders in self._supports.items():
-            self._supports[atom] = self._terms(contenders, largest_p)
+        self._supports = {int(atom): self._terms(atom, largest_p) for atom in atoms}
 
         total_p = np.zeros(self.quadrature.size)
         for _, index_p, term_p in self._supports.values():
@@ -144,28 +139,37 @@ class Weights:
         for _, index_p, term_p in self._supports.values():
             term_p /= total_p[index_p]
 
-    def _contenders(self, atom: int, radius: float, largest_p: Array) -> _Support:
-        """Enter log n_A among the largest so far, and keep it where it may still count."""
-        model = self._model
-        if compiled.kernels is not None and isinstance(self.quadrature, UniformGrid):
-            box = self.quadrature.box_in_steps(self._positions_av[atom], radius)
-            density = (model.height_a[atom], model.decay_a[atom], model.floor)
-            return _Support(*compiled.kernels.contenders(*box, radius, *density, largest_p))
-        index_p, r2_p, place_p = self.quadrature.around(self._positions_av[atom], radius)
-        logarithm_p = model.logarithm(atom, r2_p)
-        kept = np.flatnonzero(logarithm_p - largest_p.take(index_p) > model.floor)
-        found = _Support(place_p.astype(np.int32), index_p.astype(np.int32), logarithm_p).at(kept)
-        np.maximum.at(largest_p, index_p.take(kept), found.weight_p)
-        return found
+    def _kernel(self, atom: int) -> Any:
+        """The atom's density for the compiled kernels; None if they cannot take it."""
+        if compiled.kernels is None or not isinstance(self.quadrature, UniformGrid):
+            return None
+        box = self.quadrature.box_in_steps(self._positions_av[atom], self.cutoff)
+        density = (self._model.height_a[atom], self._model.decay_a[atom])
+        return compiled.kernels.ModelDensity(*box, self.cutoff, *density)
 
-    def _terms(self, contenders: _Support, largest_p: Array) -> _Support:
-        """n_A over the largest n at each point, where that counts."""
-        if compiled.kernels is not None:
-            support = _Support(*compiled.kernels.counted(*contenders, largest_p, self._model.floor))
+    def _logarithms(self, atom: int) -> _Support:
+        """log n_A at all points within the cut-off."""
+        index_p, r2_p, place_p = self.quadrature.around(self._positions_av[atom], self.cutoff)
+        logarithm_p = self._model.logarithm(atom, r2_p)
+        return _Support(place_p.astype(np.int32), index_p.astype(np.int32), logarithm_p)
+
+    def _raise_largest(self, atom: int, largest_p: Array) -> None:
+        kernel = self._kernel(atom)
+        if kernel is not None:
+            kernel.raise_largest(largest_p)
         else:
-            _, index_p, logarithm_p = contenders
-            logarithm_p -= largest_p.take(index_p)
-            support = contenders.at(np.flatnonzero(logarithm_p > self._model.floor))
+            _, index_p, logarithm_p = self._logarithms(atom)
+            np.maximum.at(largest_p, index_p, logarithm_p)
+
+    def _terms(self, atom: int, largest_p: Array) -> _Support:
+        """n_A over the largest n at each point, where that counts."""
+        kernel = self._kernel(atom)
+        if kernel is not None:
+            support = _Support(*kernel.counted(largest_p, self._model.floor))
+        else:
+            support = self._logarithms(atom)
+            support.weight_p[:] -= largest_p.take(support.index_p)
+            support = support.at(np.flatnonzero(support.weight_p > self._model.floor))
         np.exp(support.weight_p, out=support.weight_p)
         if self._model.sharp:
             support.weight_p[:] = 1

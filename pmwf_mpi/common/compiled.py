@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 # As in kernels/module.cpp. It rises with any change of theirs, so that an older build is ignored.
-VERSION = 2
+VERSION = 3
 # NumPy's names, old and new, for what they need of an x86 processor.
 NEEDED_FEATURES = ({"AVX2", "FMA3"}, {"X86_V3"})
 
