@@ -22,7 +22,9 @@ HUGE_ELEMENTS = 50_000_000
 HUGE_HISTORY = 2
 LONGEST_HISTORY = 30
 # The least curvature that the preconditioner assumes, in units of the objective's scale.
-CURVATURE_FLOOR = 0.05
+CURVATURE_FLOOR = 0.002
+# Radians that the preconditioner may ask of one pair.
+PAIR_ANGLE = 1 / 6
 
 
 class Secant(NamedTuple):
@@ -39,9 +41,25 @@ def history_length(n_elements: int, n_kpoints: int) -> int:
     return int(np.clip(affordable, SHORTEST_HISTORY, LONGEST_HISTORY))
 
 
-def preconditioner(curvature_Rnm: Array, scale: float) -> Array:
+def preconditioner(curvature_Rnm: Array, scale: float, floor: float = CURVATURE_FLOOR) -> Array:
     """The inverse of the curvature along each pair rotation, kept positive and bounded."""
-    return 1 / np.maximum(abs(curvature_Rnm), CURVATURE_FLOOR * scale)
+    return 1 / np.maximum(abs(curvature_Rnm), floor * scale)
+
+
+def _damping(gradient_Rnm: Array, preconditioner_Rnm: Array) -> Array:
+    """√(1 + (g / hθ)²), which keeps each pair's Newton step g / h below θ = PAIR_ANGLE.
+
+    Along a pair's rotation, a sum of squares is a sinusoid of four times the angle: Pipek and
+    Mezey, J. Chem. Phys. 90, 4916 (1989). Half way up, h vanishes, though the top is only π/8
+    away. Undamped, one such pair would set the length of every other pair's step. A high floor on
+    h would prevent that too, but would slow down soft pairs, such as an atom's lone pairs.
+    """
+    ratio_Rnm = abs(gradient_Rnm)
+    ratio_Rnm *= preconditioner_Rnm
+    ratio_Rnm /= PAIR_ANGLE
+    np.square(ratio_Rnm, out=ratio_Rnm)
+    ratio_Rnm += 1
+    return np.sqrt(ratio_Rnm, out=ratio_Rnm)
 
 
 @collective
@@ -61,6 +79,7 @@ def ascent_direction(
         factors.append(tangents.inner(step_Rnm, direction_Rnm))
         _add_multiple(direction_Rnm, -factors[-1], change_Rnm)
     direction_Rnm *= preconditioner_Rnm
+    direction_Rnm /= _damping(gradient_Rnm, preconditioner_Rnm)
     for step_Rnm, change_Rnm in history:
         factor = factors.pop() - tangents.inner(change_Rnm, direction_Rnm)
         _add_multiple(direction_Rnm, factor, step_Rnm)

@@ -18,6 +18,9 @@ PAIRS_PER_ORBITAL = 8
 ESCAPE_ANGLES = (np.pi / 4, 0.3, -0.3, 0.1, -0.1)
 # The relative gain that shows a real way out, in double precision.
 ESCAPE_GAIN = 1e-9
+# The search for a mode starts from the soft pairs. With a lower floor on their curvature, it could
+# stop at a flat pair before it has seen an unstable mode of stiff ones.
+MODE_CURVATURE_FLOOR = 0.05
 
 
 @collective
@@ -39,7 +42,7 @@ def escape_by_mode(iterate: Iterate) -> tuple[float, Point | None]:
         return iterate.point_along(iterate.tangents.generator(x_Rnm), length).gradient_Rnm
 
     curvature_Rnm = iterate.objective.curvature(point.gauge, rough=True).h_Rnm
-    preconditioner_Rnm = preconditioner(curvature_Rnm, point.scale)
+    preconditioner_Rnm = preconditioner(curvature_Rnm, point.scale, MODE_CURVATURE_FLOOR)
     value, mode_Rnm = lowest_mode(iterate.tangents, gradient_at, preconditioner_Rnm, point.scale)
     if value < UNSTABLE_MODE * point.scale:
         return value, _escape(iterate, mode_Rnm)

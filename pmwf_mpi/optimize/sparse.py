@@ -46,6 +46,8 @@ OMITTED_BELOW_TOLERANCE = 6
 OMITTED_BELOW_GRADIENT = 100
 # A step can raise a gradient that is less far below the tolerance than this to near it.
 NOTABLE_BELOW_TOLERANCE = 25
+# An orbital's curvature against far ones counts as at least this, in units of the scale.
+LEAST_FAR_CURVATURE = 0.05
 # No checkpoint is written within a climb, so there is a limit.
 MOST_ITERATIONS = 100
 HISTORY_LENGTH = 20
@@ -137,7 +139,7 @@ class SparseClimb:
 
             start = _Forced(point, value, model.tangents.picked(x_Rnm[0]))
             end = self._climb(model, start, norm / CLIMBED_GAIN)
-            curvature_n = np.maximum(model.far_curvature(end), lbfgs.CURVATURE_FLOOR * scale)
+            curvature_n = np.maximum(model.far_curvature(end), LEAST_FAR_CURVATURE * scale)
             x_Rnm /= curvature_n[state.gauge.own, None] + curvature_n
             model.tangents.put(end.angle_nj - point.angle_nj, x_Rnm[0])
             least = max(self.tolerance / OMITTED_BELOW_TOLERANCE, norm / OMITTED_BELOW_GRADIENT)

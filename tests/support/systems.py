@@ -205,6 +205,7 @@ SYSTEMS: dict[str, tuple[Callable[[], Atoms], Settings]] = {
     **{f"si2_pw{n}": (lambda: bulk("Si"), pw(200, n, n, n)) for n in (4, 6, 8)},
     "water64": (water_box, lcao("szp(dzp)", 0.2) | LOOSE),
     "water64_k2": (water_box, lcao("szp(dzp)", 0.2, 2, 2, 2) | LOOSE),
+    "water64_sz_k2": (water_box, lcao("sz(dzp)", 0.2, 2, 2, 2) | LOOSE),
     "vacancy": (vacancy, MINIMAL | FIXED_MOMENT),
     "vacancy512": (lambda: vacancy(4), MINIMAL | FIXED_MOMENT | {"nbands": 1040, "xc": "LDA"}),
     "al256": (
