@@ -49,6 +49,9 @@ HYDROGEN_WIDTH = 32
 LARGE_ENTANGLED = 10_000
 ENTANGLED_WIDENING = 3
 SKETCHED_KPOINTS = 48
+# A metal's hybrids turn together almost freely. At the usual tolerance, a run can stop on that
+# plateau, 5e-7 below the top.
+TIGHTEST_ENTANGLED_TOLERANCE = 3e-6
 
 
 @dataclass(frozen=True)
@@ -176,7 +179,8 @@ def _entangled_numerics(options: Options, n_kpoints: int, n_bands: int) -> Numer
     Empty bands have several times the rank of occupied ones, and meshes are dense.
     """
     accuracy = options.accuracy or USUAL_ACCURACY
-    usual = choose_numerics(replace(options, accuracy=accuracy), 0, n_bands)
+    tolerance = options.tolerance or default_tolerance(n_bands, TIGHTEST_ENTANGLED_TOLERANCE)
+    usual = choose_numerics(replace(options, accuracy=accuracy, tolerance=tolerance), 0, n_bands)
     precision = usual.precision
     if n_kpoints * n_bands >= LARGE_ENTANGLED and accuracy >= FINEST_SINGLE_ACCURACY:
         precision = np.dtype(np.float32)

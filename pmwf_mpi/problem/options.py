@@ -229,9 +229,9 @@ def default_accuracy(atoms: int) -> float:
     return min(accuracy, LOOSEST_ACCURACY)
 
 
-def default_tolerance(orbitals: int) -> float:
+def default_tolerance(orbitals: int, tightest: float = TIGHTEST_TOLERANCE) -> float:
     tolerance = round(TOLERANCE_PER_ORBITAL * orbitals, DEFAULT_DECIMALS)
-    tolerance = max(tolerance, TIGHTEST_TOLERANCE)
+    tolerance = max(tolerance, tightest)
     return min(tolerance, LOOSEST_TOLERANCE)
 
 

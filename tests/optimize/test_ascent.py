@@ -15,6 +15,7 @@ from pmwf_mpi.gauge.gauge import Gauge
 from pmwf_mpi.gauge.sparse import made_mutual
 from pmwf_mpi.gauge.tangents import Tangents
 from pmwf_mpi.guess.scdm import select_rows
+from pmwf_mpi.optimize import lbfgs
 from pmwf_mpi.optimize.ascent import Stopping, maximize
 from pmwf_mpi.optimize.state import State
 from pmwf_mpi.parallel.comm import Comm
@@ -99,6 +100,22 @@ def test_selected_rows_are_as_independent_as_lapack_s():
         qr(rows.T, pivoting=True)[2][:300],
     )
     assert np.linalg.slogdet(rows[ours])[1] > np.linalg.slogdet(rows[theirs])[1] - 300 * 0.02
+
+
+@pytest.mark.parametrize("amplitude", [1, 0.01, 0.001])
+def test_no_pair_is_turned_beyond_its_own_top(amplitude):
+    """Each pair adds b cos 4θ to the value. Near the top, the step is Newton's, however soft."""
+    angle = np.geomspace(1e-4, np.pi / 4, 200)
+    gradient, curvature = 4 * amplitude * np.sin(4 * angle), 16 * amplitude * np.cos(4 * angle)
+    preconditioner = lbfgs.preconditioner(curvature, scale=1)
+    step = lbfgs.ascent_direction(Tangents(GAMMA, 0, real=True), gradient, [], preconditioner)
+    assert (step <= angle).all()
+    assert step[angle < 0.01] == pytest.approx(angle[angle < 0.01], rel=0.01)
+
+
+def test_soft_pairs_do_not_hold_up_an_ionic_crystal(localized):
+    """Its anions' orbitals turn almost freely. A floor of 0.05 on the curvature takes 48 steps."""
+    assert localized("fluoride").channel().iterations < 35
 
 
 @pytest.mark.parametrize("kind", ["pm", "pm-resta", "boys"])

@@ -6,6 +6,7 @@ Release 8d89d55 wrote format1-stopped, and the values in each continued.json: se
 import json
 import shutil
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -14,6 +15,7 @@ from launch import localize
 
 import pmwf_mpi
 from pmwf_mpi.common.schema import Field
+from pmwf_mpi.optimize import lbfgs
 from pmwf_mpi.storage import schemas
 
 DATA = Path(__file__).parents[1] / "data"
@@ -53,12 +55,21 @@ def continue_as_the_release(name, tmp_path):
         else:
             assert channel.centres == pytest.approx(centres, abs=1e-6)
             assert channel.spreads == pytest.approx(expected["spreads"], rel=1e-6)
-        # The next steps are the release's only if the optimizer's history was read too.
+    return result
+
+
+@pytest.mark.parametrize("name", STOPPED)
+def test_the_history_of_a_stopped_run_is_read(name, tmp_path, monkeypatch):
+    """With the release's preconditioner, the next steps are then the release's."""
+    monkeypatch.setattr(lbfgs, "PAIR_ANGLE", np.inf)
+    monkeypatch.setattr(lbfgs, "preconditioner", partial(lbfgs.preconditioner, floor=0.05))
+    result = continue_as_the_release(name, tmp_path)
+    release = json.loads((DATA / "format1-stopped" / name / "continued.json").read_text())
+    for channel, expected in zip(result.channels, release["channels"], strict=True):
         steps = channel.resumed_from + 3
         values, gradients = np.transpose(expected["trace"][:steps])
         assert channel.trace[:steps, 0] == pytest.approx(values, rel=1e-6)
         assert channel.trace[:steps, 1] == pytest.approx(gradients, rel=1e-3, abs=1e-7)
-    return result
 
 
 def test_result():
