@@ -8,16 +8,25 @@ from launch import localize, pmwf
 from stages import planned
 
 from pmwf_mpi.common.errors import InputError
-from pmwf_mpi.orbitals.bands import choose_bands
+from pmwf_mpi.orbitals.bands import choose_bands, occupied_bands
 from pmwf_mpi.problem.options import parse_options
 from pmwf_mpi.readers import open_input
-from pmwf_mpi.run.estimate import _sizes, choose_budget, estimate
+from pmwf_mpi.run.estimate import _charges_bytes, _sizes, choose_budget, estimate
 
 
 def case(path, **options):
     orbitals = open_input(path)
     sets = choose_bands(orbitals, None, None)
     return orbitals, sets, parse_options(options)
+
+
+def traced_peak(work):
+    tracemalloc.start()
+    try:
+        work()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
 
 
 def advice(pattern, *arguments):
@@ -41,13 +50,31 @@ def test_the_estimate_counts_the_making_of_the_position_matrices(gpw):
     plan = planned(gpw("si96"), objective="boys")
     integrals = plan.integrals(plan.sets[0])
     sizes = _sizes(plan.orbitals, len(plan.sets[0]), plan.options, 1, None)
-    tracemalloc.start()
-    try:
-        integrals.position_operator()
-        _, peak = tracemalloc.get_traced_memory()
-    finally:
-        tracemalloc.stop()
+    peak = traced_peak(integrals.position_operator)
     assert integrals.operator_bytes(sizes, 0) == pytest.approx(peak, rel=0.3)
+
+
+@pytest.mark.parametrize("options", [{"bands": "0:4"}, {"atoms": "0"}], ids=["bands", "atoms"])
+def test_the_estimate_counts_the_charges_of_bands_that_are_not_localized(gpw, options):
+    """They are the peak of such a run. Here Python's own memory would hide them."""
+    plan = planned(gpw("si96"), **options)
+    integrals = plan.integrals(occupied_bands(plan.orbitals, 0))
+    sizes = _sizes(plan.orbitals, len(plan.sets[0]), plan.options, 1, None)
+    peak = traced_peak(lambda: integrals.density(plan.options.cutoff))
+    assert _charges_bytes(sizes) == pytest.approx(peak, rel=0.5)
+
+
+def test_a_region_is_admitted_where_the_whole_cell_is_refused(gpw):
+    available = int(estimate(*case(gpw("si96")), 1, 0).memory) - 2**16
+    advice("(.)", *case(gpw("si96")), 1, available)
+    choose_budget(*case(gpw("si96"), atoms="0"), 1, available)
+
+
+def test_info_gives_the_disk_of_a_region(gpw, tmp_path):
+    text = pmwf("info", gpw("si96"), "--atoms", "0", check=True).stdout
+    localize(gpw("si96"), tmp_path, "--atoms", "0")
+    written = sum(path.stat().st_size for path in tmp_path.rglob("*.h5"))
+    assert float(re.search(r"disk +([\d.]+)M", text)[1]) * 2**20 == pytest.approx(written, rel=0.5)
 
 
 def test_a_budget_that_is_too_large_is_refused_with_one_that_fits(gpw):

@@ -143,7 +143,7 @@ def analyse(
 def result_bytes(sizes: Sizes) -> float:
     """Each channel's W and one more copy: whole if it is small, or else a rank's rows."""
     orbitals = sizes.orbitals
-    shape = (len(orbitals.mesh), sizes.n_bands, sizes.n_bands)
+    shape = (len(orbitals.mesh), sizes.n_bands, sizes.n_orbitals)
     size = prod(shape) * sizes.double_bytes
     if is_large(shape, orbitals.dtype(np.dtype(float))):
         size = sizes.gauge_bytes

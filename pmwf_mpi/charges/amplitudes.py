@@ -297,4 +297,4 @@ def amplitudes_bytes(sizes: Sizes) -> float:
     """Of one cluster, before any screening."""
     n_clusters = count_clusters(sizes.n_own_atoms, sizes.n_bands)
     n_rows = sizes.block_rank * sizes.n_own_atoms / n_clusters
-    return AMPLITUDE_COPIES * sizes.n_columns * n_rows * sizes.number_bytes
+    return AMPLITUDE_COPIES * sizes.n_own_kpoints * sizes.n_orbitals * n_rows * sizes.number_bytes

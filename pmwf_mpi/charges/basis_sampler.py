@@ -235,16 +235,17 @@ def _reach(sizes: Sizes) -> float:
     return space.cutoff + (SPHERE * covered) ** (1 / 3)
 
 
-def functions_reached(sizes: Sizes, reach: float) -> float:
-    """How many basis functions are within `reach` of a rank's atoms, if those fill a cube."""
+def functions_reached(sizes: Sizes, n_atoms: float, reach: float) -> float:
+    """How many basis functions are within `reach` of this many atoms, if those fill a cube."""
     orbitals = sizes.orbitals
     volume = abs(np.linalg.det(orbitals.cell))
-    edge = (volume * sizes.n_own_atoms / len(orbitals.atoms)) ** (1 / 3)
+    edge = (volume * n_atoms / len(orbitals.atoms)) ** (1 / 3)
     return min(1, (edge + 2 * reach) ** 3 / volume) * orbitals.space.size(0)
 
 
 def table_bytes(sizes: Sizes) -> float:
     """The coefficients of the functions near a rank's atoms, and its projections."""
-    n_projections = sizes.orbitals.projectors.starts[-1] / sizes.n_atom_groups
-    n_rows = functions_reached(sizes, _reach(sizes)) + n_projections
+    orbitals = sizes.orbitals
+    n_projections = orbitals.projectors.starts[-1] * sizes.n_own_atoms / len(orbitals.atoms)
+    n_rows = functions_reached(sizes, sizes.n_own_atoms, _reach(sizes)) + n_projections
     return n_rows * sizes.row_bytes

@@ -119,10 +119,8 @@ class Weights:
         self._factors: dict[int, Array] = {}
 
         atoms = ownership.own_block_atoms
-        if ownership.region is not None:  # atoms without blocks still compete for the points
-            nearby = ownership.near(ownership.block_atoms, 2 * model.cutoff)
-            rivals = np.setdiff1d(nearby, ownership.block_atoms)
-            atoms = np.r_[atoms, ownership.share_of(rivals)]
+        if ownership.region is not None:
+            atoms = np.r_[atoms, ownership.share_of(ownership.rivals(model.cutoff))]
 
         largest_p = np.full(self.quadrature.size, -np.inf)
         for atom in atoms:
@@ -250,5 +248,6 @@ def typical_points(orbitals: BlochOrbitals, model: WeightModel) -> tuple[float, 
 
 
 def weights_bytes(sizes: Sizes) -> float:
-    n_points = sizes.orbitals.space.quadrature.size + sizes.n_own_atoms * sizes.n_weight_points
+    n_atoms = sizes.n_weighted_atoms / sizes.n_atom_groups
+    n_points = sizes.orbitals.space.quadrature.size + n_atoms * sizes.n_weight_points
     return BYTES_PER_POINT * n_points

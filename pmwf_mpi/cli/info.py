@@ -30,6 +30,7 @@ OPTIONS = (
     "cutoff",
     "spin",
     "bands",
+    "atoms",
     "shells",
     "frozen_window",
     "outer_window",

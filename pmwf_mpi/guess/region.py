@@ -8,11 +8,15 @@ from pmwf_mpi.common.arrays import Array, dagger, product, with_precision
 from pmwf_mpi.common.errors import InputError
 from pmwf_mpi.gauge.gauge import Gauge
 from pmwf_mpi.parallel.comm import collective
+from pmwf_mpi.problem.sizes import Sizes
 
 # The least charge that a state of the subspace has on the region and its shell.
 OCCUPIED = 0.25
 # The least charge that a kept orbital has on the region.
 ON_REGION = 0.15
+# Of the factors, during their QR decomposition; and of the charge matrix, during its eigenvalues.
+FACTOR_COPIES = 8
+MATRIX_COPIES = 3
 NO_ORBITAL = "the chosen bands have no orbital on these --atoms. Choose others."
 
 
@@ -64,6 +68,14 @@ def _charge_matrix(clusters: Clusters) -> tuple[Array, Array | None]:
         metric_r1 = with_precision(metric_r, factor_qrb.dtype)[:, None]
         charge_qbb += product(dagger(factor_qrb), metric_r1 * factor_qrb)
     return comm.reduce(charge_qbb, root=0), None
+
+
+def subspace_bytes(sizes: Sizes) -> float:
+    """All factors, or the whole charge matrix."""
+    n_rows = sizes.n_block_atoms * sizes.block_rank
+    if n_rows < sizes.n_bands:
+        return FACTOR_COPIES * n_rows * sizes.n_columns * sizes.number_bytes
+    return MATRIX_COPIES * sizes.n_bands * sizes.n_columns * sizes.number_bytes
 
 
 def on_region(region: Array, atom_nj: Array, share_nj: Array) -> Array:

@@ -62,13 +62,13 @@ class BasisIntegrals(Integrals):
 
     @collective
     def _moments(self, gauge: Gauge, probes: Probes, density: Density | None) -> Moments:
-        tabulator = self._tabulator(probes, gauge.n_orbitals)
+        tiles = self._tiles()
+        tabulator = self._tabulator(tiles, probes, gauge.n_orbitals)
         tabulate = tabulator.localized
         is_plain = len(self.orbitals.mesh) == self.processes.along_k.size == 1
         is_plain &= self.orbitals.n_components == 1 and gauge.is_single
         if is_plain and gauge.n_orbitals >= self.numerics.sparse_from:
             tabulate = tabulator.localized_with_near_terms
-        tiles = self._tiles()
         c_MRn = self._on_tiles(tabulate(gauge), tiles)
         uniform = self.orbitals.space.quadrature.uniform
         thinned = uniform and gauge.n_orbitals >= self.numerics.thin_tails_from
@@ -105,15 +105,21 @@ class BasisIntegrals(Integrals):
     def _positive_density(self, f_kb: Array, tiles: OwnTiles) -> Density:
         root_qb = np.sqrt(f_kb[self.processes.own_kpoints]).astype(self.numerics.precision)
         probes = Probes(self.orbitals.stencil, Vacuum.none(self.orbitals.cell))
-        tabulator = self._tabulator(probes, len(self.bands))
+        tabulator = self._tabulator(tiles, probes, len(self.bands), for_density=True)
         c_MRn = self._on_tiles(tabulator.weighted_bands(root_qb), tiles)
         return self._integrate(tiles, probes, c_MRn, tabulator.on_site, False)[2]
 
-    def _tabulator(self, probes: Probes, n_orbitals: int) -> Tabulator:
+    @collective
+    def _tabulator(
+        self, tiles: OwnTiles, probes: Probes, n_orbitals: int, for_density: bool = False
+    ) -> Tabulator:
         own = self.processes.own_columns(n_orbitals)
-        on_site = OnSite(self.orbitals, probes, own.stop - own.start)
+        on_site = OnSite(self.orbitals, probes, own.stop - own.start, for_density)
+        wanted_M = np.zeros(tiles.space.size(0), bool)
+        wanted_M[tiles.functions] = True
+        wanted_M = self.processes.along_atoms.allreduce(wanted_M, "LOR")
         precision = self.numerics.precision
-        return Tabulator(self.orbitals, self.bands, self.processes, precision, on_site)
+        return Tabulator(self.orbitals, self.bands, self.processes, precision, on_site, wanted_M)
 
     @collective
     def _on_tiles(self, table: Table, tiles: OwnTiles) -> Array:
@@ -148,22 +154,41 @@ class BasisIntegrals(Integrals):
 
     @classmethod
     def peak_bytes(cls, sizes: Sizes, spare_bytes: float, has_operator: bool) -> float:
-        """The own coefficients; and a round's table, or the coefficients on the rank's tiles."""
-        orbitals = sizes.orbitals
-        shape = (sizes.n_k_groups, sizes.n_atom_groups)
-        n_rounds = count_rounds(orbitals, sizes.n_bands, shape, sizes.numerics.precision)
-        row_bytes = sizes.row_bytes
-        own = orbitals.space.size(0) * row_bytes / sizes.n_atom_groups
-        whole = own + orbitals.projectors.starts[-1] * row_bytes / sizes.n_atom_groups
-        transit = 2 * min(ROWS_PER_PRODUCT * row_bytes, whole)
-        if len(orbitals.mesh) > 1:
-            transit = 2 * whole / n_rounds
-        on_tiles = functions_reached(sizes, cast(BasisSpace, orbitals.space).cutoff) * row_bytes
-        return own + max(whole / n_rounds + transit, on_tiles)
+        return _tables_bytes(sizes, sizes.orbital_part)
+
+    @classmethod
+    def density_bytes(cls, sizes: Sizes) -> float:
+        """A region needs all bands, but only around it."""
+        near = functions_reached(sizes, sizes.n_own_atoms, _cutoff(sizes))
+        return _tables_bytes(sizes, near / _functions_on_tiles(sizes))
 
     @classmethod
     def operator_bytes(cls, sizes: Sizes, spare_bytes: float) -> float:
         return position_rows_bytes(sizes) + position_bytes(sizes)
+
+
+def _cutoff(sizes: Sizes) -> float:
+    return cast(BasisSpace, sizes.orbitals.space).cutoff
+
+
+def _functions_on_tiles(sizes: Sizes) -> float:
+    n_atoms = len(sizes.orbitals.atoms) / sizes.n_atom_groups
+    return functions_reached(sizes, n_atoms, _cutoff(sizes))
+
+
+def _tables_bytes(sizes: Sizes, part: float) -> float:
+    """This `part` of the own coefficients; and a round's table, or that part of the tiles'."""
+    orbitals = sizes.orbitals
+    shape = (sizes.n_k_groups, sizes.n_atom_groups)
+    n_rounds = count_rounds(orbitals, sizes.n_bands, shape, sizes.numerics.precision)
+    row_bytes = sizes.row_bytes
+    own = orbitals.space.size(0) * row_bytes / sizes.n_atom_groups
+    whole = own + orbitals.projectors.starts[-1] * row_bytes / sizes.n_atom_groups
+    transit = 2 * min(ROWS_PER_PRODUCT * row_bytes, whole)
+    if len(orbitals.mesh) > 1:
+        transit = 2 * whole / n_rounds
+    on_tiles = part * _functions_on_tiles(sizes) * row_bytes
+    return part * own + max(whole / n_rounds + transit, on_tiles)
 
 
 def _coefficients(mesh: Mesh, c_MRn: Array, rows: Array, tile: Tile) -> Coefficients:

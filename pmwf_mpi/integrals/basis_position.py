@@ -148,7 +148,8 @@ def _folding(rows: Array, dtype: np.dtype) -> tuple[Array, sparse.csr_array]:
 def position_rows_bytes(sizes: Sizes) -> float:
     """The coefficients, a ket, Z_μν C for each wave, ΔS P, and a brick; apart from Z itself."""
     orbitals = sizes.orbitals
-    n_functions = functions_reached(sizes, cast(BasisSpace, orbitals.space).cutoff)
+    n_atoms = len(orbitals.atoms) / sizes.n_atom_groups
+    n_functions = functions_reached(sizes, n_atoms, cast(BasisSpace, orbitals.space).cutoff)
     n_projections = orbitals.projectors.starts[-1] / sizes.n_atom_groups
     n_waves = 2 * len(orbitals.stencil.weights)
     n_rows = (2 + n_waves) * n_functions + 3 * n_projections

@@ -46,17 +46,21 @@ class Table(NamedTuple):
 
 @dataclass
 class Tabulator:
-    """Tabulates this rank's share of the atoms, and adds their terms to `on_site`."""
+    """Tabulates this rank's share of the atoms, and adds their terms to `on_site`.
+
+    A table leaves out the functions that are not `wanted_M`.
+    """
 
     orbitals: BlochOrbitals
     bands: BandSet
     processes: ProcessGrid
     precision: np.dtype
     on_site: OnSite
+    wanted_M: Array
 
     @collective
     def weighted_bands(self, factor_qb: Array) -> Table:
-        return self._combined(lambda c_qxb: c_qxb * factor_qb[:, None])
+        return self._combined(lambda c_qxb: np.multiply(c_qxb, factor_qb[:, None], out=c_qxb))
 
     @collective
     def localized(self, gauge: Gauge) -> Table:
@@ -97,13 +101,18 @@ class Tabulator:
         stacks = compact_groups(home_av, np.ones(n_atoms), ceil_div(n_atoms, stack_size))
         stacks = stacks[self.processes.own_rows(len(stacks))]
         functions = space.functions_of(_atoms_of(stacks))
+        functions = functions[self.wanted_M[functions]]
         _, n_cells, n_orbitals = self.on_site.nucleus_zRn.shape
         shape = (len(functions), n_cells, orbitals.n_components * n_orbitals)
         c_MRn = np.empty(shape, orbitals.dtype(self.precision))
         for one in self._rounds(stacks):
-            rows = np.searchsorted(functions, space.functions_of(one.atoms))
-            c_MRn[rows] = coefficients(one).swapaxes(0, 1)
-            del one  # before the next is read
+            read = space.functions_of(one.atoms)
+            kept_M = self.wanted_M[read]
+            part_MRn = coefficients(one).swapaxes(0, 1)
+            if not kept_M.all():
+                part_MRn = part_MRn[kept_M]
+            c_MRn[np.searchsorted(functions, read[kept_M])] = part_MRn
+            del one, part_MRn  # before the next is read
         return Table(functions, c_MRn)
 
     @collective

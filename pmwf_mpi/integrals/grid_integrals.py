@@ -173,6 +173,10 @@ class GridIntegrals(Integrals):
         return density
 
     @classmethod
+    def density_bytes(cls, sizes: Sizes) -> float:
+        return reading_bytes(sizes)
+
+    @classmethod
     def peak_bytes(cls, sizes: Sizes, spare_bytes: float, has_operator: bool) -> float:
         """The reading, a slab, and Z if it is needed."""
         n_coefficients = sizes.n_bands * cast(GridSpace, sizes.orbitals.space).size(0)

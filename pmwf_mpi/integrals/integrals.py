@@ -99,6 +99,11 @@ class Integrals(ABC):
         """What a rank needs for the `moments`."""
 
     @classmethod
+    @abstractmethod
+    def density_bytes(cls, sizes: Sizes) -> float:
+        """What it needs for the `density` of the bands."""
+
+    @classmethod
     def operator_bytes(cls, sizes: Sizes, spare_bytes: float) -> float:
         """What it needs to build the `position_operator`."""
         return cls.peak_bytes(sizes, spare_bytes, has_operator=True)

@@ -15,11 +15,15 @@ class OnSite:
     """Sums over some atoms, for each cell R and orbital n.
 
     `nucleus_zRn` puts each atom's charge P† ΔS P at its nucleus, as the objectives do.
-    `shape_zRn` is what that leaves out of P† (⟨φ|f|φ⟩ - ⟨φ̃|f|φ̃⟩) P.
+    `shape_zRn` is what that leaves out of P† (⟨φ|f|φ⟩ - ⟨φ̃|f|φ̃⟩) P; it stays 0 if the sums
+    are only `for_density`.
     """
 
-    def __init__(self, orbitals: BlochOrbitals, probes: Probes, n_orbitals: int) -> None:
+    def __init__(
+        self, orbitals: BlochOrbitals, probes: Probes, n_orbitals: int, for_density: bool = False
+    ) -> None:
         self._projectors = orbitals.projectors
+        self._has_shapes = bool(orbitals.projectors.augmentations) and not for_density
         self._n_components = orbitals.n_components
         self._probes = probes
         self._values_az = probes.at(orbitals.atoms.positions)
@@ -43,7 +47,7 @@ class OnSite:
             charge_x = (p_ix.conj() * product(overlap_ii, p_ix)).real.sum(axis=0)
             nucleus_zx += self._values_az[atom, :, None] * charge_x
             self.charge_a[atom] = charge_x.sum(dtype=float)
-            if projectors.augmentations:
+            if self._has_shapes:
                 near = np.flatnonzero(squared(p_ix).sum(axis=0) > NEGLIGIBLE_PROJECTION)
                 shape_zx[:, near] += self._shape_terms(atom, p_ix.take(near, axis=1))
         for total_zRn, part_zx in ((self.nucleus_zRn, nucleus_zx), (self.shape_zRn, shape_zx)):

@@ -202,7 +202,7 @@ class _SaddleTests:
 
 def optimizer_bytes(sizes: Sizes) -> float:
     """The history, and the copies of U during a step."""
-    n_elements = len(sizes.orbitals.mesh) * sizes.n_bands**2
+    n_elements = len(sizes.orbitals.mesh) * sizes.n_orbitals**2
     own_elements = n_elements / (sizes.n_k_groups * sizes.n_atom_groups)
     history = (
         2 * history_length(n_elements, len(sizes.orbitals.mesh)) * own_elements * sizes.real_bytes

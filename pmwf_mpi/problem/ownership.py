@@ -61,6 +61,10 @@ class Ownership:
         distance_a = np.linalg.norm(vectors_ajv[:, 0], axis=1)
         return np.flatnonzero(distance_a < radius)
 
+    def rivals(self, cutoff: float) -> Array:
+        """The atoms without blocks whose weights compete for the points of those with."""
+        return np.setdiff1d(self.near(self.block_atoms, 2 * cutoff), self.block_atoms)
+
     @cached_property
     def own_atoms(self) -> Array:
         return self.share_of(np.arange(len(self._orbitals.atoms)))

@@ -13,6 +13,8 @@ from pmwf_mpi.problem.numerics import Numerics
 class Sizes:
     """The last three are typical for an atom: its block's rank, its weight's points, its samples.
 
+    A region has fewer orbitals than bands, and blocks and weights for some atoms only.
+
     In the functions that take this, plain factors count the copies of an array alive at one time.
     """
 
@@ -21,6 +23,9 @@ class Sizes:
     n_k_groups: int
     n_atom_groups: int
     n_bands: int
+    n_orbitals: int
+    n_block_atoms: int
+    n_weighted_atoms: int
     block_rank: float
     n_weight_points: float
     n_samples: float
@@ -31,7 +36,7 @@ class Sizes:
 
     @property
     def n_own_atoms(self) -> int:
-        return ceil_div(len(self.orbitals.atoms), self.n_atom_groups)
+        return ceil_div(self.n_block_atoms, self.n_atom_groups)
 
     @property
     def n_columns(self) -> int:
@@ -59,6 +64,11 @@ class Sizes:
         return self.orbitals.n_components * self.n_columns * self.number_bytes
 
     @property
+    def orbital_part(self) -> float:
+        """The orbitals over the bands."""
+        return self.n_orbitals / max(self.n_bands, 1)
+
+    @property
     def gauge_bytes(self) -> int:
         """Of a rank's rows of U at its k-points, in double precision."""
-        return self.n_columns * ceil_div(self.n_bands, self.n_atom_groups) * self.double_bytes
+        return self.n_columns * ceil_div(self.n_orbitals, self.n_atom_groups) * self.double_bytes

@@ -1,6 +1,7 @@
 """The memory and disk that a run will need, from the input's header alone."""
 
 from dataclasses import dataclass, replace
+from math import ceil
 
 import numpy as np
 from ase.data import covalent_radii
@@ -14,15 +15,18 @@ from pmwf_mpi.charges.weights import typical_points, weight_model, weights_bytes
 from pmwf_mpi.common.errors import InputError
 from pmwf_mpi.common.log import size_text
 from pmwf_mpi.crystal.lattice import Images
+from pmwf_mpi.guess.region import subspace_bytes
 from pmwf_mpi.integrals.position import position_bytes
 from pmwf_mpi.objectives.boys import boys_bytes
 from pmwf_mpi.optimize.ascent import optimizer_bytes
-from pmwf_mpi.orbitals.bands import BandSet
+from pmwf_mpi.orbitals.bands import BandSet, occupied_bands
 from pmwf_mpi.orbitals.bloch import BlochOrbitals
 from pmwf_mpi.orbitals.prepare import copy_disk_bytes, preparing_bytes
+from pmwf_mpi.parallel.comm import Comm
 from pmwf_mpi.problem.entangled import Entangled
 from pmwf_mpi.problem.numerics import numerics_for
 from pmwf_mpi.problem.options import Options
+from pmwf_mpi.problem.ownership import Ownership, select_atoms
 from pmwf_mpi.problem.sizes import Sizes
 from pmwf_mpi.run.representation import process_shape, representation
 from pmwf_mpi.subspace.smoothing import smoothing_bytes
@@ -51,6 +55,8 @@ COUNTING_WIDTH = 4.0
 COUNTING_REACH = 6.0
 N_SAMPLED_ATOMS = 32
 GHOST_WEIGHT = 1e-9
+# The bonds that leave a region's shell count whole, so it has more states than its electrons fill.
+STATES_PER_SHARE = 1.4
 
 
 @dataclass
@@ -95,7 +101,19 @@ def _sizes(
         block_rank *= ENTANGLED_RANK_FACTOR
     block_rank = min(block_rank, orbitals.n_components**2 * n_bands * len(orbitals.mesh))
     n_points = typical_points(orbitals, weight_model(orbitals, options, numerics))
-    return Sizes(orbitals, numerics, *shape, n_bands, block_rank, *n_points)
+    counts = _region_counts(orbitals, n_bands, options)
+    return Sizes(orbitals, numerics, *shape, n_bands, *counts, block_rank, *n_points)
+
+
+def _region_counts(orbitals: BlochOrbitals, n_bands: int, options: Options) -> tuple[int, int, int]:
+    """The orbitals that are localized, the atoms with blocks, and those with weights."""
+    if options.atoms is None:
+        return n_bands, len(orbitals.atoms), len(orbitals.atoms)
+    ownership = Ownership(orbitals, Comm(), select_atoms(orbitals, options.atoms))
+    atoms = ownership.block_atoms
+    part = orbitals.valence[atoms].sum() / orbitals.valence.sum()
+    n_orbitals = min(n_bands, ceil(STATES_PER_SHARE * part * n_bands))
+    return n_orbitals, len(atoms), len(atoms) + len(ownership.rivals(options.cutoff))
 
 
 def _peak_bytes(
@@ -114,15 +132,26 @@ def _peak_bytes(
             FACTOR_COPIES * factors_bytes(sizes) / count_clusters(sizes.n_own_atoms, sizes.n_bands)
         )
         optimize = max(optimize, smoothing_bytes(sizes, n_orbitals))
+    if sizes.n_block_atoms < len(sizes.orbitals.atoms):
+        optimize = max(optimize, subspace_bytes(sizes))
     has_operator = boys or entangled is not None
     optimize += has_operator * position_bytes(sizes) + boys * boys_bytes(sizes)
     if has_operator:
         optimize = max(optimize, kind.integrals.operator_bytes(sizes, budget - held))
     analyse = kind.integrals.peak_bytes(sizes, budget - held, has_operator)
     analyse += ANALYSED_COPIES * sizes.gauge_bytes + result_bytes(sizes)
+    analyse = max(analyse, _charges_bytes(sizes) + result_bytes(sizes))
     shape = (sizes.n_k_groups, sizes.n_atom_groups)
     projections, complete = preparing_bytes(sizes.orbitals, sets, shape, sizes.numerics.precision)
     return always + projections + max(complete, build, held + optimize, analyse)
+
+
+def _charges_bytes(sizes: Sizes) -> float:
+    """The atoms' charges count all occupied bands, however few are localized."""
+    orbitals = sizes.orbitals
+    n_occupied = max(len(occupied_bands(orbitals, spin)) for spin in range(orbitals.n_spins))
+    occupied = replace(sizes, n_bands=n_occupied)
+    return representation(orbitals).integrals.density_bytes(occupied) / orbitals.n_components
 
 
 def _disk_bytes(sizes: Sizes, sets: list[BandSet]) -> float:
@@ -132,7 +161,7 @@ def _disk_bytes(sizes: Sizes, sets: list[BandSet]) -> float:
     operators = operators_bytes(sizes) * sizes.n_k_groups * len(sets)
     result = n_columns * sizes.n_bands * sizes.double_bytes + RESULT_BYTES_PER_ORBITAL * n_orbitals
     copy = copy_disk_bytes(sizes.orbitals, sets, sizes.n_k_groups)
-    return len(sizes.orbitals.atoms) * (factor + operators) + result + copy
+    return sizes.n_block_atoms * (factor + operators) + sizes.orbital_part * result + copy
 
 
 def estimate(
