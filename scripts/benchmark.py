@@ -15,6 +15,8 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -59,7 +61,7 @@ def watched(
                     os.kill(rank_processes(job.pid)[0], signal.SIGUSR1)
     if job.returncode != (75 if stop else 0):
         raise RuntimeError(f"exit status {job.returncode}")
-    seconds = {kind: np.diff(t).round(2).tolist() for kind, t in stamps.items()}
+    seconds = {kind: np.diff(t).round(3).tolist() for kind, t in stamps.items()}
     return summary(folder) | seconds | {"budget": budget}
 
 
@@ -134,6 +136,27 @@ def si1000(data: Path) -> Record:
 
 def si1000_tiled(data: Path) -> Record:
     return in_turns(tiled(data, "si8_k5", "si1000_tiled")[0], 4, ranks=2)
+
+
+def two_cores(data: Path) -> Record:
+    """Speed-ups of two ranks, and of two separate runs at once: all that the cores give."""
+    path, _ = tiled(data, "si8_k5", "si1000_tiled")
+
+    def seconds(n_copies: int, ranks: int = 0) -> float:
+        with tempfile.TemporaryDirectory(dir=data) as folder, ThreadPoolExecutor() as pool:
+            start = partial(localize, path, ranks=ranks, env=dedicated(ranks))
+            began = time.perf_counter()
+            list(pool.map(start, [Path(folder, str(copy)) for copy in range(n_copies)]))
+            return (time.perf_counter() - began) / n_copies
+
+    alone, two_ranks, two_runs = np.transpose(
+        [(seconds(1), seconds(1, ranks=2), seconds(2)) for _ in range(7)]
+    )
+    return {
+        "alone": alone.round(1).tolist(),
+        "two ranks": sorted((alone / two_ranks).round(2).tolist()),
+        "two runs": sorted((alone / two_runs).round(2).tolist()),
+    }
 
 
 def streaming(data: Path) -> Record:
@@ -252,6 +275,7 @@ def unlike_silicon(data: Path) -> Record:
     return {
         "si1000": run(tiled(data, "si8_k5", "si1000_tiled")[0]),
         "512 waters": run(tiled(data, "water64_k2", "water512")[0]),
+        "minimal basis": run(tiled(data, "water64_sz_k2", "water512_sz")[0]),
         "vacancy": run(ensure(data, "vacancy512")),
     }
 
@@ -298,6 +322,7 @@ def plot(data: Path) -> Record:
 CASES = (
     si1000,
     si1000_tiled,
+    two_cores,
     streaming,
     accuracy,
     checkpoint,
