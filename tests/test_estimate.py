@@ -35,7 +35,9 @@ def advice(pattern, *arguments):
     return re.search(pattern, str(refusal.value))[1]
 
 
-@pytest.mark.parametrize("name, ranks", [("si96", 1), ("si96", 2), ("si2_k4", 1)])
+@pytest.mark.parametrize(
+    "name, ranks", [("si96", 1), ("si96", 2), ("si2_k4", 1), ("benzene_fd", 1), ("benzene_fd", 2)]
+)
 def test_the_estimate_is_near_the_measured_peak(gpw, tmp_path, name, ranks):
     """The peak is the kernel's count of resident memory, and the disk that of the files."""
     needs = estimate(*case(gpw(name)), ranks, 2**40)

@@ -289,23 +289,28 @@ class GridSampler(Sampler):
 
     @classmethod
     def peak_bytes(cls, sizes: Sizes, budget: float) -> float:
-        passing = max(cls._pass_bytes(sizes), compression_bytes(sizes))
-        n_columns = sizes.n_own_atoms * sizes.numerics.sketch_width
+        width = sizes.numerics.sketch_width
+        n_columns = sizes.n_own_atoms * width
         chi_bytes = n_columns * sizes.n_samples * sizes.real_bytes
         factor_bytes = n_columns * sizes.row_bytes
         part_in_a_round = min(1, max(budget, LEAST_SKETCH_BYTES) / max(chi_bytes, 1))
-        return passing + part_in_a_round * (chi_bytes + factor_bytes)
+        held = part_in_a_round * (chi_bytes + factor_bytes)
+        passing = cls._pass_bytes(sizes)
+        if len(sizes.orbitals.mesh) == 1 and sizes.n_bands <= BANDS_PER_PRODUCT:
+            # All bands are read before a sketch is written, and χ has no more columns than they.
+            n_reals = sizes.row_bytes / sizes.real_bytes
+            passing -= min(reading_bytes(sizes), held * max(0, 1 - n_reals / width))
+        return held + max(passing, compression_bytes(sizes))
 
     @classmethod
     def _pass_bytes(cls, sizes: Sizes) -> float:
         """The reading, and the table of the points that the atoms use."""
         orbitals = sizes.orbitals
-        n_points = orbitals.space.grid.size
-        n_used = min(n_points, len(orbitals.atoms) * sizes.n_samples)
         n_together = min(_kpoints_per_product(sizes.n_bands), sizes.n_own_kpoints)
         n_bands = max(BANDS_PER_PRODUCT / sizes.n_atom_groups, batch_size(orbitals))
         n_bands = min(n_bands, ceil_div(n_together * sizes.n_bands, sizes.n_atom_groups))
-        return reading_bytes(sizes) + n_used * orbitals.n_components * n_bands * sizes.number_bytes
+        table = _n_used_points(sizes) * orbitals.n_components * n_bands * sizes.number_bytes
+        return reading_bytes(sizes) + table
 
 
 def _flat(a_xqsb: Array) -> Array:
@@ -320,13 +325,18 @@ def _part_of(poll: Poll, start: float, stop: float) -> Poll:
     return lambda fraction: poll(start + (stop - start) * fraction)
 
 
+def _n_used_points(sizes: Sizes) -> float:
+    """Those that some atom samples; vacuum has none."""
+    return min(sizes.orbitals.space.grid.size, len(sizes.orbitals.atoms) * sizes.n_samples)
+
+
 def reading_bytes(sizes: Sizes) -> float:
     """Some bands as coefficients and half transformed, and their values in transit."""
     space = cast(GridSpace, sizes.orbitals.space)
     n_own = ceil_div(sizes.n_bands, sizes.n_atom_groups)
     n_bands = min(max(batch_size(sizes.orbitals), BANDS_PER_TRANSFORM), n_own)
-    total = n_bands * 3 * sizes.double_bytes * space.size(0)
+    total: float = n_bands * space.read_copies * sizes.double_bytes * space.size(0)
     if sizes.n_atom_groups > 1:
         n_sent = max(batch_size(sizes.orbitals), BANDS_PER_TRANSFORM // sizes.n_atom_groups)
-        total += min(n_sent, n_own) * 3 * space.grid.size * sizes.number_bytes
+        total += min(n_sent, n_own) * 3 * _n_used_points(sizes) * sizes.number_bytes
     return sizes.orbitals.n_components * total

@@ -25,7 +25,7 @@ from pmwf_mpi.integrals.moments import Moments
 from pmwf_mpi.integrals.on_site import OnSite
 from pmwf_mpi.integrals.position import position_bytes
 from pmwf_mpi.integrals.probes import Probes
-from pmwf_mpi.integrals.slabs import Pair, Slabs, slab_bytes
+from pmwf_mpi.integrals.slabs import Pair, Slabs, filling_bytes, slab_bytes
 from pmwf_mpi.orbitals.grids import GridSpace
 from pmwf_mpi.orbitals.points import BANDS_PER_TRANSFORM, PointScatter
 from pmwf_mpi.orbitals.stream import (
@@ -187,4 +187,5 @@ class GridIntegrals(Integrals):
             has_operator = True
         slab = min(whole_bytes, slab_bytes(whole_bytes, spare_bytes))
         whole_z = position_bytes(sizes) * sizes.n_atom_groups / sizes.n_own_kpoints
-        return reading_bytes(sizes) + slab + has_operator * (position_bytes(sizes) + whole_z)
+        reading = max(reading_bytes(sizes), filling_bytes(sizes))
+        return reading + slab + has_operator * (position_bytes(sizes) + whole_z)

@@ -13,6 +13,7 @@ from pmwf_mpi.common.arrays import (
     Array,
     as_real,
     batches,
+    ceil_div,
     merged,
     number_type,
     ranges,
@@ -24,9 +25,10 @@ from pmwf_mpi.gauge.gauge import Gauge
 from pmwf_mpi.orbitals.bands import BandSet
 from pmwf_mpi.orbitals.bloch import BlochOrbitals
 from pmwf_mpi.orbitals.grids import GridSpace, Terms
-from pmwf_mpi.orbitals.stream import BandScatter
+from pmwf_mpi.orbitals.stream import BandScatter, batch_size
 from pmwf_mpi.parallel.comm import Comm, collective
 from pmwf_mpi.parallel.products import CACHED_COLUMNS
+from pmwf_mpi.problem.sizes import Sizes
 
 # Smaller slabs would only multiply the reading.
 LEAST_BYTES = 2**25
@@ -35,10 +37,23 @@ LARGEST_PART = 1 / 3
 COEFFICIENTS_PER_PRODUCT = 1024
 # Each transform sends all of U past every rank, so it takes many columns.
 COLUMNS_PER_TRANSFORM = 4096
+# A term's index and its complex factor.
+BYTES_PER_TERM = 24
+# Of a batch of bands: as read, as sent and as received.
+BATCH_COPIES = 3
 
 
 def slab_bytes(whole_bytes: float, spare_bytes: float) -> float:
     return max(LEAST_BYTES, min(spare_bytes, LARGEST_PART * whole_bytes))
+
+
+def filling_bytes(sizes: Sizes) -> float:
+    """Beside a slab: the terms, which every rank lists whole, and one batch of bands."""
+    orbitals = sizes.orbitals
+    n_bands = min(batch_size(orbitals), ceil_div(sizes.n_bands, sizes.n_atom_groups))
+    batch = BATCH_COPIES * n_bands * orbitals.n_components * sizes.double_bytes
+    terms = len(orbitals.stencil.weights) * BYTES_PER_TERM
+    return orbitals.space.size(0) * (terms + batch)
 
 
 class Pair(NamedTuple):

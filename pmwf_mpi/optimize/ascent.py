@@ -7,7 +7,7 @@ import numpy as np
 
 from pmwf_mpi.gauge.gauge import Gauge
 from pmwf_mpi.optimize.iterate import Iterate, Point
-from pmwf_mpi.optimize.lbfgs import history_length
+from pmwf_mpi.optimize.lbfgs import SHORTEST_HISTORY, history_length
 from pmwf_mpi.optimize.objective import Curvature, Objective
 from pmwf_mpi.optimize.saddles import escape_by_mode, escape_by_pairs
 from pmwf_mpi.optimize.sparse import SparseClimb
@@ -201,10 +201,16 @@ class _SaddleTests:
 
 
 def optimizer_bytes(sizes: Sizes) -> float:
-    """The history, and the copies of U during a step."""
-    n_elements = len(sizes.orbitals.mesh) * sizes.n_orbitals**2
+    """The history, and the copies of U during a step.
+
+    Most runs end long before a long history is full, so half of it counts. The other half is
+    under 100 MB over all ranks, in single precision.
+    """
+    n_kpoints = len(sizes.orbitals.mesh)
+    n_elements = n_kpoints * sizes.n_orbitals**2
     own_elements = n_elements / (sizes.n_k_groups * sizes.n_atom_groups)
-    history = (
-        2 * history_length(n_elements, len(sizes.orbitals.mesh)) * own_elements * sizes.real_bytes
-    )
+    length = history_length(n_elements, n_kpoints)
+    if length > SHORTEST_HISTORY:
+        length = max(length // 2, SHORTEST_HISTORY)
+    history = 2 * length * own_elements * sizes.real_bytes
     return history + STEP_COPIES * sizes.gauge_bytes

@@ -34,6 +34,8 @@ class GridSpace(Space):
 
     orthonormal = True
     quadrature: UniformGrid
+    # Of some bands on their way to the grid: as read, joined, and half transformed.
+    read_copies = 3
 
     def __init__(self, grid: UniformGrid) -> None:
         self.grid = grid
@@ -86,6 +88,8 @@ class GridSpace(Space):
 
 class ValueSpace(GridSpace):
     """The coefficients are u(r) √dV."""
+
+    read_copies = 2
 
     def pieces(
         self, k: int, c_bp: Array, dtype: np.dtype, used_x: Array | None = None

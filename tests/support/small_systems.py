@@ -96,6 +96,11 @@ CARBIDE_LCAO = {"mode": "lcao", "basis": "sz(dzp)"} | GRID | TIGHT
 SMALL = {
     "water_fd": (water, {"mode": "fd", "h": 0.2}),
     "water_pw": (water, pw(450)),
+    "benzene_fd": (
+        lambda: boxed(molecule("C6H6"), 7.0),
+        {"mode": "fd", "h": 0.2, "xc": "LDA", "nbands": 15}
+        | {"convergence": {"density": 1e-1, "eigenstates": 1e-1, "energy": 1e-1}},
+    ),
     "water_lcao": (water, lcao("dzp", 0.2)),
     "water_legacy_fd": (water, {"mode": "fd", "h": 0.2, "legacy_gpaw": True}),
     "water_legacy_pw": (water, pw(450, legacy_gpaw=True)),
